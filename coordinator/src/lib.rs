@@ -1,0 +1,1 @@
+//! Job life cycle, placement, checkpoint rounds, diagnosis and the web UI.

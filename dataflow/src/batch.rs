@@ -1,0 +1,151 @@
+//! Rows in flight, with what is known of where they came from.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::{ArrowNativeType, SchemaRef};
+
+use crate::time::Timestamp;
+use crate::{Error, Result};
+
+/// The number of rows that sources and operators aim for in one batch.
+pub const BATCH_ROWS: usize = 8192;
+
+/// What a split's positions count.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PositionUnit {
+    /// Lines of a text file, from 1.
+    Line,
+    /// Offsets of a partition.
+    Offset,
+    /// Rows, from 1.
+    Row,
+}
+
+impl PositionUnit {
+    /// Names a place in a split, such as `events.jsonl, line 3`.
+    pub fn locate(self, split: &str, position: u64) -> String {
+        let unit = match self {
+            Self::Line => "line",
+            Self::Offset => "offset",
+            Self::Row => "row",
+        };
+        format!("{}, {unit} {position}", crate::text::printable(split))
+    }
+}
+
+/// Where the rows of a batch were read, and how far event time had come at each.
+///
+/// A watermark may follow every row. Cutting batches there would give up columnar speed, so the watermarks travel
+/// as a column, and only the last is sent as a message of its own, right after the batch.
+#[derive(Debug, Clone)]
+pub struct Origin {
+    /// The split that all the rows came from.
+    pub split: Arc<str>,
+    /// What `positions` count.
+    pub unit: PositionUnit,
+    /// Each row's place in the split.
+    pub positions: ScalarBuffer<u64>,
+    /// The split's watermark just before each row. It never decreases.
+    pub marks: ScalarBuffer<Timestamp>,
+    /// The least watermark of the other inputs that this batch has been merged with so far.
+    pub ceiling: Timestamp,
+}
+
+/// Rows, with their [`Origin`] for as long as each still stands for one row of a source.
+#[derive(Debug, Clone)]
+pub struct Batch {
+    /// The columns.
+    pub data: RecordBatch,
+    /// One entry for each row of `data`.
+    pub origin: Option<Origin>,
+}
+
+impl From<RecordBatch> for Batch {
+    fn from(data: RecordBatch) -> Self {
+        Self { data, origin: None }
+    }
+}
+
+impl Batch {
+    /// The number of rows.
+    pub fn len(&self) -> usize {
+        self.data.num_rows()
+    }
+
+    /// Whether there are no rows.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The same rows with other columns.
+    pub fn with_columns(self, schema: &SchemaRef, columns: Vec<ArrayRef>) -> Result<Self> {
+        Ok(Self { data: record_batch(schema, columns, self.len())?, origin: self.origin })
+    }
+
+    /// A run of rows, without copying.
+    #[must_use]
+    pub fn slice(&self, start: usize, len: usize) -> Self {
+        let origin = self.origin.as_ref().map(|origin| Origin {
+            positions: origin.positions.slice(start, len),
+            marks: origin.marks.slice(start, len),
+            ..origin.clone()
+        });
+        Self { data: self.data.slice(start, len), origin }
+    }
+
+    /// The rows at the given indexes, which must not decrease.
+    pub fn take(&self, rows: &[u32]) -> Result<Self> {
+        let origin = self.origin.as_ref().map(|origin| Origin {
+            positions: gather(&origin.positions, rows),
+            marks: gather(&origin.marks, rows),
+            ..origin.clone()
+        });
+        Ok(Self { data: take_rows(&self.data, rows)?, origin })
+    }
+
+    /// The rows for which `keep` is true. Null counts as false.
+    pub fn filter(&self, keep: &BooleanArray) -> Result<Self> {
+        if keep.true_count() == self.len() { Ok(self.clone()) } else { self.take(&true_rows(keep)) }
+    }
+
+    /// Names the split and position of the row that `error` blames, if both are known.
+    pub fn locate(origin: Option<&Origin>, mut error: Error) -> Error {
+        match error.take_row().zip(origin).and_then(|(row, origin)| Some((origin, *origin.positions.get(row)?))) {
+            Some((origin, position)) => error.context(origin.unit.locate(&origin.split, position)),
+            None => error,
+        }
+    }
+}
+
+fn gather<T: ArrowNativeType>(values: &[T], rows: &[u32]) -> ScalarBuffer<T> {
+    rows.iter().map(|&row| values[row as usize]).collect()
+}
+
+/// The indexes at which `flags` is true and not null.
+pub fn true_rows(flags: &BooleanArray) -> Vec<u32> {
+    let set = match arrow::array::Array::nulls(flags) {
+        Some(nulls) => flags.values() & nulls.inner(),
+        None => flags.values().clone(),
+    };
+    set.set_indices_u32().collect()
+}
+
+/// A record batch of `rows` rows. It may have no columns, as after `COUNT(*)` has pruned them all.
+pub fn record_batch(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(schema.clone(), columns, &options)?)
+}
+
+/// The rows of `data` at the given indexes, in any order.
+pub fn take_rows(data: &RecordBatch, rows: &[u32]) -> Result<RecordBatch> {
+    let indexes = UInt32Array::from(rows.to_vec());
+    record_batch(data.schema_ref(), arrow::compute::take_arrays(data.columns(), &indexes, None)?, rows.len())
+}
+
+/// The bytes that the rows of `data` take, not counting the rest of any buffer that they are a slice of.
+pub fn size_of_rows(data: &RecordBatch) -> usize {
+    let size = |column: &ArrayRef| column.to_data().get_slice_memory_size().unwrap_or(column.get_buffer_memory_size());
+    data.columns().iter().map(size).sum()
+}

@@ -1,0 +1,249 @@
+//! What the engine asks of sources and sinks.
+//!
+//! Each task has a thread of its own, so these calls may block. Building a [`Source`] or a [`Sink`] does no I/O and
+//! reads no secret: clients build them too, to check and explain a job.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{FieldRef, SchemaRef};
+
+use crate::batch::PositionUnit;
+use crate::time::Timestamp;
+use crate::{Options, Result, Settings};
+
+/// A stored column of a table: one that is not computed.
+#[derive(Debug, Clone)]
+pub struct Column {
+    /// Its name and Arrow type. The field is always nullable.
+    pub field: FieldRef,
+    /// Whether it was declared `NOT NULL`.
+    pub required: bool,
+    /// The connector's metadata key, for a `METADATA` column.
+    pub metadata: Option<String>,
+}
+
+/// A table as a connector sees it.
+#[derive(Debug, Clone)]
+pub struct Table {
+    /// Its name, for messages.
+    pub name: String,
+    /// Its stored columns, in order.
+    pub columns: Vec<Column>,
+    /// Its options, `connector` included, less those that the planner reads.
+    pub options: Options,
+}
+
+/// Builds sources and sinks from table definitions.
+pub trait Connectors: Send + Sync {
+    /// A source whose batches hold the columns at `projection`, in that order. It may be empty.
+    fn source(&self, table: Table, projection: &[usize], settings: &Settings) -> Result<Arc<dyn Source>>;
+
+    /// A sink for batches that hold all the table's columns.
+    fn sink(&self, table: Table, settings: &Settings) -> Result<Arc<dyn Sink>>;
+
+    /// The sink of a bare `SELECT`, which prints rows as they come.
+    fn console(&self, schema: SchemaRef, settings: &Settings) -> Result<Arc<dyn Sink>>;
+}
+
+/// The subtask that a reader or writer serves.
+#[derive(Clone)]
+pub struct Subtask {
+    /// The job's id. It stays the same across restarts, and is safe in a file name.
+    pub job: String,
+    /// The state identity of the source or sink, which is unique within the job. It is the user's text.
+    pub node: String,
+    /// Grows with each restart of the job.
+    pub attempt: u64,
+    /// Which subtask this is, from 0.
+    pub index: usize,
+    /// How many there are.
+    pub parallelism: usize,
+    /// Tells the user something. Repeats are dropped.
+    pub warn: Arc<dyn Fn(String) + Send + Sync>,
+    /// Ends the task's wait early, so that it polls its splits again.
+    pub wake: Arc<dyn Fn() + Send + Sync>,
+}
+
+/// A part of a source with an order and a watermark of its own, such as a file or a partition.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Split {
+    /// Its name, unique within the source and shown to users.
+    pub id: String,
+    /// Where reading goes on. It is stored in checkpoints, so its format starts with a version.
+    pub position: Vec<u8>,
+}
+
+/// How a source looks for new splits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Discovery {
+    /// The time between two looks.
+    pub interval: Duration,
+    /// Whether the splits of one later look go to one subtask, so that none can run ahead of its siblings and make
+    /// their rows late. Right for files that end.
+    pub together: bool,
+}
+
+/// A source of rows.
+pub trait Source: Send + Sync {
+    /// One line for `explain`. It holds no secret.
+    fn describe(&self) -> String;
+
+    /// Whether the source ends once the splits of its first look have finished.
+    fn is_bounded(&self) -> bool;
+
+    /// What the positions of its rows count.
+    fn position_unit(&self) -> PositionUnit;
+
+    /// Whether and how it looks for splits again.
+    fn discovery(&self) -> Option<Discovery> {
+        None
+    }
+
+    /// Whether a split may be closed at any time and opened again at a position that it gave.
+    ///
+    /// The engine then keeps only a few open, and looks at the first rows of many to read them in time order.
+    fn reopens_splits(&self) -> bool {
+        false
+    }
+
+    /// Lists all splits, with their start positions. The engine ignores those that it already knows.
+    ///
+    /// Only subtask 0 is asked. `first` is true for the first look of a job that starts without a checkpoint.
+    fn discover(&self, subtask: &Subtask, first: bool) -> Result<Vec<Split>>;
+
+    /// Opens one subtask's reader.
+    fn open(&self, subtask: &Subtask) -> Result<Box<dyn SourceReader>>;
+}
+
+/// What the splits of one subtask share, such as a connection.
+pub trait SourceReader {
+    /// Starts to read a split at its position. With `alone`, the source has too few splits to keep all cores busy,
+    /// so the reader may decode ahead on other threads.
+    fn open_split(&mut self, split: &Split, alone: bool) -> Result<Box<dyn SplitReader>>;
+
+    /// Hears that a checkpoint with these positions is complete.
+    fn checkpoint_complete(&mut self, _splits: &[Split]) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Reads one split, in order.
+pub trait SplitReader {
+    /// Gives the next rows, about `max_rows` at most. It does not wait for rows that have not been written yet.
+    fn poll(&mut self, max_rows: usize) -> Result<Poll>;
+
+    /// The position just after everything that `poll` has given.
+    fn position(&self) -> Result<Vec<u8>>;
+
+    /// The share of the split that has been read, from 0 to 1, if its end is known.
+    fn fraction_read(&self) -> Option<f64> {
+        None
+    }
+}
+
+/// What a split has to give.
+#[derive(Debug)]
+pub enum Poll {
+    /// Rows, good or bad.
+    Rows(Fetched),
+    /// There is unread data, or may be, but it has not arrived. The split is not idle.
+    Fetching,
+    /// Everything written so far has been read.
+    Drained,
+    /// As `Drained`, and the source itself says that the split should hold nothing back.
+    Idle,
+    /// The split has ended.
+    Finished,
+}
+
+/// The outcome of reading a stretch of a split.
+#[derive(Debug)]
+pub struct Fetched {
+    /// The good rows. There may be none.
+    pub rows: RecordBatch,
+    /// Each good row's position.
+    pub positions: Vec<u64>,
+    /// The rows that could not be read. The engine fails the job or sets them aside.
+    pub bad: Vec<BadRow>,
+    /// How many rows were skipped because an option such as `ignore-parse-errors` asked for it.
+    pub skipped: u64,
+    /// The source's own watermarks, each with the number of good rows that come before it.
+    pub watermarks: Vec<(usize, Timestamp)>,
+}
+
+impl Fetched {
+    /// Good rows and nothing else.
+    pub fn new(rows: RecordBatch, positions: Vec<u64>) -> Self {
+        Self { rows, positions, bad: Vec::new(), skipped: 0, watermarks: Vec::new() }
+    }
+}
+
+/// A row that could not be read.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct BadRow {
+    /// Its place in the split.
+    pub position: u64,
+    /// The column at fault, if one is.
+    pub column: Option<String>,
+    /// What is wrong, with the offending value. The engine adds the split, position and column.
+    pub cause: String,
+    /// The row as it was written.
+    pub text: String,
+}
+
+/// Output that is written, but not yet visible.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Committable {
+    /// The subtask that prepared it.
+    pub subtask: usize,
+    /// The checkpoint that holds it.
+    pub checkpoint: u64,
+    /// What [`SinkWriter::prepare`] gave. It is stored in checkpoints, so its format starts with a version.
+    pub data: Vec<u8>,
+}
+
+/// A destination for rows.
+pub trait Sink: Send + Sync {
+    /// One line for `explain`. It holds no secret.
+    fn describe(&self) -> String;
+
+    /// Whether rows stay invisible until they are committed.
+    fn is_transactional(&self) -> bool {
+        false
+    }
+
+    /// Opens one subtask's writer.
+    ///
+    /// `recovered` holds what all subtasks prepared for the checkpoint that the job starts from, at whatever
+    /// parallelism it had. Between them, the new subtasks must commit all of it that is not committed yet, and
+    /// discard whatever else earlier attempts left behind. Workers of those attempts may still be running.
+    fn open(&self, subtask: &Subtask, recovered: &[Committable]) -> Result<Box<dyn SinkWriter>>;
+}
+
+/// Writes one subtask's rows, and commits them in two phases.
+///
+/// A `prepare` is followed by its `commit` before the next `prepare`, with any number of writes between the two.
+/// Every job ends with such a round, even if it takes no checkpoints. When a writer is dropped, it discards the
+/// rows that it has not prepared, and keeps those that it has: their checkpoint may have completed.
+pub trait SinkWriter {
+    /// Takes rows. Blocking here is how a sink applies backpressure.
+    fn write(&mut self, rows: &RecordBatch) -> Result<()>;
+
+    /// Called when the task has nothing else to do: the moment to pass on buffered rows.
+    fn flush(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Makes all rows so far durable, and gives what is needed to commit them, if anything.
+    /// The ids of completed checkpoints only grow.
+    fn prepare(&mut self, _checkpoint: u64) -> Result<Option<Vec<u8>>> {
+        self.flush().map(|()| None)
+    }
+
+    /// Makes prepared rows visible, now that their checkpoint is complete.
+    fn commit(&mut self, _prepared: &Committable) -> Result<()> {
+        Ok(())
+    }
+}

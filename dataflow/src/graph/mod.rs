@@ -1,0 +1,271 @@
+//! The job graph, which SQL and the Rust API both build.
+
+mod explain;
+mod layout;
+mod reports;
+mod type_names;
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+
+pub use layout::{Edge, Layout, Stage};
+pub(crate) use reports::{bad_rows, late_rows};
+pub use type_names::{type_name, type_names};
+
+use crate::Settings;
+use crate::connector::{Sink, Source};
+use crate::expression::ExpressionRef;
+use crate::operator::Operator;
+use crate::watermark::EventTime;
+
+/// A node's index in its graph. Inputs always come before the nodes that read them.
+pub type NodeId = usize;
+
+/// One of a node's outputs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    /// Its results.
+    Main,
+    /// The rows of the input with this index that it dropped, followed by their event time and the watermark.
+    Late(usize),
+    /// The rows that a source could not read.
+    Bad,
+}
+
+/// The rows that leave a node by one port.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Stream {
+    /// The node.
+    pub node: NodeId,
+    /// The port.
+    pub port: Port,
+}
+
+impl Stream {
+    /// As an input whose rows stay in their slot.
+    pub fn forward(self) -> Input {
+        Input { from: self, partitioning: Partitioning::Forward }
+    }
+
+    /// As an input that is shuffled by these columns.
+    pub fn keyed(self, columns: Vec<usize>) -> Input {
+        Input { from: self, partitioning: Partitioning::Keyed(columns) }
+    }
+}
+
+/// Which subtask gets a row.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Partitioning {
+    /// The one with the sender's index.
+    Forward,
+    /// The owner of the key group of these columns. With no columns, one subtask gets all rows.
+    Keyed(Vec<usize>),
+}
+
+/// What a node reads.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Input {
+    /// Where the rows come from.
+    pub from: Stream,
+    /// How they are spread.
+    pub partitioning: Partitioning,
+}
+
+/// How a node is known.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Label {
+    /// A few words for people, such as `source bids` or `tumble 10 s`.
+    pub name: String,
+    /// What it computes, on one line, for `explain`.
+    pub detail: String,
+    /// Its state identity, which every source, sink and stateful operator has.
+    ///
+    /// State is restored by it, so it follows from what the user wrote and never from what an optimizer did.
+    pub state_id: Option<String>,
+}
+
+impl Label {
+    /// The label of a node without state.
+    pub fn new(name: impl Into<String>, detail: impl Into<String>) -> Self {
+        Self { name: name.into(), detail: detail.into(), state_id: None }
+    }
+
+    /// Adds a state identity. The graph numbers repeats of one.
+    #[must_use]
+    pub fn with_state(self, id: impl Into<String>) -> Self {
+        Self { state_id: Some(id.into()), ..self }
+    }
+}
+
+/// A source with its computed columns and its watermarks.
+#[derive(Clone)]
+pub struct SourceSpec {
+    /// The connector.
+    pub source: Arc<dyn Source>,
+    /// One expression over the connector's batch for each output column. With `None`, the batch is the output.
+    pub columns: Option<Vec<ExpressionRef>>,
+    /// How the rows are timed, if they are.
+    pub time: Option<EventTime>,
+}
+
+/// How the chain presents time to an operator.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub enum Timing {
+    /// Whole batches, with watermarks between them. The operator may look at each row's watermark itself.
+    #[default]
+    Batches,
+    /// Batches are cut, and the watermark is advanced, before each row that is not clearly ahead of it.
+    /// Holds each input's event time column.
+    Stepped(Vec<usize>),
+    /// The clock is the watermark, and is written into these columns, one for each input.
+    Processing(Vec<usize>),
+}
+
+/// An operator, with what the engine must know about it.
+#[derive(Clone)]
+pub struct OperatorSpec {
+    /// Makes one subtask's instance.
+    pub build: Arc<dyn Fn() -> Box<dyn Operator> + Send + Sync>,
+    /// How it sees time.
+    pub timing: Timing,
+    /// Whether it needs [`Operator::tick`].
+    pub ticks: bool,
+    /// Whether it may drop late rows.
+    pub drops_late: bool,
+    /// The stretch of event time that it holds at once, such as a window's size. Sources are kept within a few of these.
+    pub span: Option<i64>,
+    /// Describes the shape of its state. State that was stored with another description is refused.
+    pub layout: String,
+}
+
+impl OperatorSpec {
+    /// An operator that neither holds rows nor cares about time.
+    pub fn new<O: Operator + 'static>(build: impl Fn() -> O + Send + Sync + 'static) -> Self {
+        Self {
+            build: Arc::new(move || Box::new(build())),
+            timing: Timing::Batches,
+            ticks: false,
+            drops_late: false,
+            span: None,
+            layout: String::new(),
+        }
+    }
+}
+
+/// What a node does.
+#[derive(Clone)]
+pub enum Role {
+    /// It reads.
+    Source(SourceSpec),
+    /// It computes.
+    Operator(OperatorSpec),
+    /// It writes.
+    Sink(Arc<dyn Sink>),
+}
+
+/// A step of a job.
+#[derive(Clone)]
+pub struct Node {
+    /// How it is known.
+    pub label: Label,
+    /// What it does.
+    pub role: Role,
+    /// What it reads.
+    pub inputs: Vec<Input>,
+    /// The columns of its main output.
+    pub schema: SchemaRef,
+    /// Whether it only serves `floodmark.late-rows.dir` or `floodmark.bad-rows.dir`.
+    pub is_report: bool,
+}
+
+/// A job: its nodes and its settings.
+#[derive(Clone)]
+pub struct Graph {
+    /// The settings.
+    pub settings: Settings,
+    nodes: Vec<Node>,
+}
+
+impl Graph {
+    /// A graph with no nodes.
+    pub fn new(settings: Settings) -> Self {
+        Self { settings, nodes: Vec::new() }
+    }
+
+    /// The nodes, by id.
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    /// Changes what a node does, but not how it is wired.
+    pub fn role_mut(&mut self, node: NodeId) -> &mut Role {
+        &mut self.nodes[node].role
+    }
+
+    /// Adds a source whose output has this schema.
+    pub fn add_source(&mut self, label: Label, schema: SchemaRef, spec: SourceSpec) -> Stream {
+        self.add(label, Role::Source(spec), Vec::new(), schema)
+    }
+
+    /// Adds an operator whose output has this schema.
+    pub fn add_operator(&mut self, label: Label, inputs: Vec<Input>, schema: SchemaRef, spec: OperatorSpec) -> Stream {
+        self.add(label, Role::Operator(spec), inputs, schema)
+    }
+
+    /// Adds a sink.
+    pub fn add_sink(&mut self, label: Label, input: Stream, sink: Arc<dyn Sink>) {
+        self.add(label, Role::Sink(sink), vec![input.forward()], Arc::new(Schema::empty()));
+    }
+
+    fn add(&mut self, mut label: Label, role: Role, inputs: Vec<Input>, schema: SchemaRef) -> Stream {
+        if !matches!(role, Role::Operator(_)) {
+            label.state_id.get_or_insert_with(|| label.name.clone());
+        }
+        if let Some(wanted) = label.state_id.take() {
+            let numbered = (1..).map(|n| if n == 1 { wanted.clone() } else { format!("{wanted} #{n}") });
+            let mut free = numbered.filter(|id| self.nodes.iter().all(|node| node.label.state_id.as_ref() != Some(id)));
+            label.state_id = free.next();
+        }
+        self.nodes.push(Node { label, role, inputs, schema, is_report: false });
+        Stream { node: self.nodes.len() - 1, port: Port::Main }
+    }
+
+    /// The columns of a stream.
+    pub fn schema(&self, stream: Stream) -> SchemaRef {
+        let node = &self.nodes[stream.node];
+        match stream.port {
+            Port::Main => node.schema.clone(),
+            Port::Bad => reports::bad_schema(),
+            Port::Late(input) => {
+                let dropped = node.inputs.get(input).map_or(node.schema.clone(), |input| self.schema(input.from));
+                reports::late_schema(&dropped)
+            }
+        }
+    }
+
+    /// The sources, with their ids.
+    pub fn sources(&self) -> impl Iterator<Item = (NodeId, &SourceSpec)> {
+        self.nodes.iter().enumerate().filter_map(|(id, node)| match &node.role {
+            Role::Source(spec) => Some((id, spec)),
+            _ => None,
+        })
+    }
+
+    /// Whether the job ends by itself.
+    pub fn is_bounded(&self) -> bool {
+        self.sources().all(|(_, spec)| spec.source.is_bounded())
+    }
+
+    /// The nodes that `node` is connected with, in either direction, itself included and in order.
+    pub fn component(&self, node: NodeId) -> Vec<NodeId> {
+        let mut names: Vec<NodeId> = (0..self.nodes.len()).collect();
+        for (id, reader) in self.nodes.iter().enumerate() {
+            for input in &reader.inputs {
+                let (old, new) = (names[id], names[input.from.node]);
+                names.iter_mut().filter(|name| **name == old).for_each(|name| *name = new);
+            }
+        }
+        (0..self.nodes.len()).filter(|id| names[*id] == names[node]).collect()
+    }
+}

@@ -1,0 +1,125 @@
+//! Columns to bytes.
+
+use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, RecordBatch};
+use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer, OffsetBuffer};
+use arrow::datatypes::DataType;
+
+use crate::{Error, Result};
+
+/// The rows of some columns, each as one string of bytes. Equal rows have equal bytes.
+#[derive(Debug, Clone)]
+pub struct Encoded {
+    bytes: Vec<u8>,
+    /// Row `i` is `bytes[offsets[i]..offsets[i + 1]]`.
+    offsets: Vec<usize>,
+}
+
+impl Encoded {
+    /// Encodes `rows` rows. With no columns, each is empty.
+    pub fn new(columns: &[ArrayRef], rows: usize) -> Result<Self> {
+        let writers = columns.iter().map(|column| Writer::new(column)).collect::<Result<Vec<_>>>()?;
+        if let [Writer { nulls: None, values: Values::Fixed(values, 8) }] = writers.as_slice() {
+            return Ok(Self::of_words(values.as_chunks().0));
+        }
+        let mut encoded =
+            Self { bytes: Vec::with_capacity(rows * 9 * columns.len()), offsets: Vec::with_capacity(rows + 1) };
+        encoded.offsets.push(0);
+        for row in 0..rows {
+            writers.iter().for_each(|writer| writer.write(row, &mut encoded.bytes));
+            encoded.offsets.push(encoded.bytes.len());
+        }
+        Ok(encoded)
+    }
+
+    /// Encodes the columns of `data` at `indexes`.
+    pub fn of_columns(data: &RecordBatch, indexes: &[usize]) -> Result<Self> {
+        Self::new(data.project(indexes)?.columns(), data.num_rows())
+    }
+
+    /// The commonest key is one 64-bit column with no NULL.
+    fn of_words(words: &[[u8; 8]]) -> Self {
+        let mut bytes = vec![1; words.len() * 9];
+        for (key, word) in bytes.as_chunks_mut::<9>().0.iter_mut().zip(words) {
+            key[1..].copy_from_slice(word);
+        }
+        Self { bytes, offsets: (0..words.len() + 1).map(|row| row * 9).collect() }
+    }
+
+    /// One row's bytes.
+    #[inline]
+    pub fn get(&self, row: usize) -> &[u8] {
+        &self.bytes[self.offsets[row]..self.offsets[row + 1]]
+    }
+
+    /// Every row's bytes.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.offsets.windows(2).map(|ends| &self.bytes[ends[0]..ends[1]])
+    }
+
+    /// Every row's key group.
+    pub fn key_groups(&self) -> Vec<u8> {
+        self.iter().map(|key| super::key_group(super::hash(key))).collect()
+    }
+}
+
+struct Writer {
+    nulls: Option<NullBuffer>,
+    values: Values,
+}
+
+enum Values {
+    Boolean(BooleanBuffer),
+    Fixed(Buffer, usize),
+    Bytes(BinaryArray),
+    Row(Vec<Writer>),
+    List(OffsetBuffer<i32>, Box<Writer>),
+}
+
+const _: () = assert!(cfg!(target_endian = "little"), "keys copy Arrow's values, which must be little-endian");
+
+impl Writer {
+    fn new(column: &dyn Array) -> Result<Self> {
+        let list = |offsets: &OffsetBuffer<i32>, items: &dyn Array| -> Result<Values> {
+            Ok(Values::List(offsets.clone(), Box::new(Self::new(items)?)))
+        };
+        let values = match column.data_type() {
+            DataType::Null => Values::Row(Vec::new()),
+            DataType::Boolean => Values::Boolean(column.as_boolean().values().clone()),
+            DataType::Utf8 => Values::Bytes(column.as_string::<i32>().clone().into()),
+            DataType::Binary => Values::Bytes(column.as_binary().clone()),
+            DataType::Struct(_) => {
+                Values::Row(column.as_struct().columns().iter().map(|field| Self::new(field)).collect::<Result<_>>()?)
+            }
+            DataType::List(_) => list(column.as_list().offsets(), column.as_list::<i32>().values())?,
+            DataType::Map(..) => list(column.as_map().offsets(), column.as_map().entries())?,
+            other => {
+                let width = other.primitive_width().ok_or_else(|| Error::new(format!("{other} cannot be a key")))?;
+                let data = column.to_data();
+                Values::Fixed(data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width), width)
+            }
+        };
+        Ok(Self { nulls: column.logical_nulls().filter(|nulls| nulls.null_count() > 0), values })
+    }
+
+    fn write(&self, row: usize, out: &mut Vec<u8>) {
+        if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+            return out.push(0);
+        }
+        out.push(1);
+        match &self.values {
+            Values::Boolean(values) => out.push(u8::from(values.value(row))),
+            // A constant length lets the compiler copy without a call.
+            Values::Fixed(values, 8) => out.extend_from_slice(&values[row * 8..][..8]),
+            Values::Fixed(values, width) => out.extend_from_slice(&values[row * width..][..*width]),
+            Values::Bytes(values) => {
+                out.extend_from_slice(&values.value_length(row).to_le_bytes());
+                out.extend_from_slice(values.value(row));
+            }
+            Values::Row(fields) => fields.iter().for_each(|field| field.write(row, out)),
+            Values::List(offsets, items) => {
+                out.extend_from_slice(&(offsets[row + 1] - offsets[row]).to_le_bytes());
+                (offsets[row]..offsets[row + 1]).for_each(|item| items.write(item as usize, out));
+            }
+        }
+    }
+}

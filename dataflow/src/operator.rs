@@ -1,0 +1,195 @@
+//! The contract between an operator and the chain that runs it.
+
+use crate::batch::Origin;
+use crate::graph::Port;
+use crate::settings::Lateness;
+use crate::state::Chunk;
+use crate::time::Timestamp;
+use crate::watermark::Progress;
+use crate::{Batch, Result};
+
+/// One subtask's instance of a step of the job.
+///
+/// Rows that an operator emits are handled all the way down the chain before `emit` returns, so a slow sink slows the
+/// operator, and a large firing needs no buffer.
+pub trait Operator {
+    /// Takes rows from the input with this index. The batch is not empty.
+    fn process(&mut self, input: usize, batch: Batch, context: &mut Context<'_>) -> Result<()>;
+
+    /// Hears that the watermark grows from `context.watermark()` to `watermark`.
+    fn advance(&mut self, _watermark: Timestamp, _context: &mut Context<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Called every few milliseconds, if the operator's node asks for it.
+    fn tick(&mut self, _context: &mut Context<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Emits the rows that it holds only for the sake of speed.
+    fn flush(&mut self, _cause: Flush, _context: &mut Context<'_>) -> Result<()> {
+        Ok(())
+    }
+
+    /// What it promises downstream, given what its inputs have promised.
+    fn output_progress(&self, input: Progress) -> Progress {
+        input
+    }
+
+    /// Its state, apart from the watermark, which the chain keeps.
+    fn snapshot(&self) -> Result<Vec<Chunk>> {
+        Ok(Vec::new())
+    }
+
+    /// Adds a chunk to its state. The chunk was taken at `context.watermark()`.
+    fn restore(&mut self, chunk: Chunk, _context: &mut Context<'_>) -> Result<()> {
+        Err(chunk.unexpected())
+    }
+
+    /// What it holds. It is asked after every batch, so it must be cheap.
+    fn holdings(&self) -> Holdings {
+        Holdings::default()
+    }
+}
+
+/// Why an operator must flush.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Flush {
+    /// A checkpoint barrier is next.
+    Barrier,
+    /// Its input has gone idle, so event time downstream moves on without it.
+    Idle,
+}
+
+/// What an operator holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Holdings {
+    /// About how much memory its state takes.
+    pub bytes: usize,
+    /// What it will emit next, once the watermark allows.
+    pub waiting: Option<Waiting>,
+}
+
+/// Rows that wait for the watermark.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Waiting {
+    /// How many.
+    pub rows: u64,
+    /// The watermark that releases them.
+    pub until: Timestamp,
+    /// The start and end of their window, if they have one.
+    pub window: Option<(Timestamp, Timestamp)>,
+}
+
+/// A window's result, as it is reported.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Firing {
+    /// The start of the window.
+    pub start: Timestamp,
+    /// Its end.
+    pub end: Timestamp,
+    /// The rows emitted.
+    pub rows: u64,
+}
+
+/// A row that came too late.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Miss {
+    /// Its index in the batch.
+    pub row: u32,
+    /// Its event time.
+    pub time: Timestamp,
+    /// The watermark that it met.
+    pub watermark: Timestamp,
+    /// The least watermark at which it is late.
+    pub deadline: Timestamp,
+    /// The rows that it stands for: more than one for a partial aggregate.
+    pub count: u64,
+}
+
+/// The watermark that each row of a batch met.
+#[derive(Debug, Clone, Copy)]
+pub struct RowWatermarks<'a> {
+    floor: Timestamp,
+    ceiling: Timestamp,
+    marks: &'a [Timestamp],
+}
+
+impl<'a> RowWatermarks<'a> {
+    pub(crate) fn new(floor: Timestamp, origin: Option<&'a Origin>, lateness: Lateness) -> Self {
+        match (origin, lateness) {
+            (None, _) => Self { floor, ceiling: floor, marks: &[] },
+            (Some(origin), Lateness::Global) => Self { floor, ceiling: origin.ceiling, marks: &origin.marks },
+            (Some(origin), Lateness::PerSplit) => Self { floor, ceiling: Timestamp::MAX, marks: &origin.marks },
+        }
+    }
+
+    /// The watermark just before this row.
+    #[inline]
+    pub fn at(&self, row: usize) -> Timestamp {
+        self.marks.get(row).map_or(self.floor, |mark| self.floor.max(self.ceiling.min(*mark)))
+    }
+
+    /// The watermark before the last row, which is the highest.
+    pub fn highest(&self) -> Timestamp {
+        self.at(self.marks.len().saturating_sub(1))
+    }
+}
+
+/// Where an operator's output goes.
+pub(crate) trait Downstream {
+    fn rows(&mut self, port: Port, batch: Batch) -> Result<()>;
+    fn late(&mut self, input: usize, batch: &Batch, misses: &[Miss]) -> Result<()>;
+    fn fired(&mut self, firing: Firing);
+    fn warn(&mut self, message: String);
+}
+
+/// An operator's view of time, and its way to emit.
+pub struct Context<'a> {
+    pub(crate) watermark: Timestamp,
+    pub(crate) now: Timestamp,
+    pub(crate) lateness: Lateness,
+    pub(crate) downstream: &'a mut dyn Downstream,
+}
+
+impl Context<'_> {
+    /// The operator's watermark. In processing time, it is just behind the clock.
+    pub fn watermark(&self) -> Timestamp {
+        self.watermark
+    }
+
+    /// The clock.
+    pub fn now(&self) -> Timestamp {
+        self.now
+    }
+
+    /// The watermark that the operator would have at each row, had every watermark come on its own.
+    pub fn row_watermarks<'b>(&self, batch: &'b Batch) -> RowWatermarks<'b> {
+        RowWatermarks::new(self.watermark, batch.origin.as_ref(), Lateness::Global)
+    }
+
+    /// The watermark by which each row is judged, under the job's `floodmark.lateness`.
+    pub fn judging_watermarks<'b>(&self, batch: &'b Batch) -> RowWatermarks<'b> {
+        RowWatermarks::new(self.watermark, batch.origin.as_ref(), self.lateness)
+    }
+
+    /// Sends rows downstream.
+    pub fn emit(&mut self, batch: impl Into<Batch>) -> Result<()> {
+        self.downstream.rows(Port::Main, batch.into())
+    }
+
+    /// Accounts for dropped rows of `batch`, which came from `input`. The misses are in row order.
+    pub fn late(&mut self, input: usize, batch: &Batch, misses: &[Miss]) -> Result<()> {
+        if misses.is_empty() { Ok(()) } else { self.downstream.late(input, batch, misses) }
+    }
+
+    /// Reports that a window has fired.
+    pub fn fired(&mut self, firing: Firing) {
+        self.downstream.fired(firing);
+    }
+
+    /// Tells the user something.
+    pub fn warn(&mut self, message: String) {
+        self.downstream.warn(message);
+    }
+}

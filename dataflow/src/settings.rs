@@ -1,0 +1,238 @@
+//! Job-wide settings, under Flink's names where Flink has one.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::key::KEY_GROUPS;
+use crate::time::Zone;
+use crate::{Error, Options, Result};
+
+/// Flink settings that tune the JVM, its memory or its planner, and cannot change a result.
+const IGNORED_PREFIXES: [&str; 26] = [
+    "akka.",
+    "classloader.",
+    "cluster.",
+    "env.java.",
+    "execution.buffer-timeout",
+    "execution.checkpointing.aligned-checkpoint-timeout",
+    "execution.checkpointing.externalized-checkpoint-retention",
+    "execution.checkpointing.incremental",
+    "execution.checkpointing.max-concurrent-checkpoints",
+    "execution.checkpointing.storage",
+    "execution.checkpointing.tolerable-failed-checkpoints",
+    "execution.checkpointing.unaligned",
+    "jobmanager.",
+    "metrics.",
+    "pekko.",
+    "pipeline.max-parallelism",
+    "pipeline.object-reuse",
+    "pipeline.operator-chaining",
+    "rest.",
+    "restart-strategy",
+    "sql-client.",
+    "state.backend",
+    "table.dml-sync",
+    "table.exec.mini-batch.",
+    "table.optimizer.",
+    "taskmanager.",
+];
+
+/// Which watermark decides whether a row is late.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Lateness {
+    /// The operator's: the minimum over all splits, as in Flink.
+    #[default]
+    Global,
+    /// That of the row's own split.
+    PerSplit,
+}
+
+/// What `SET` statements configure.
+#[derive(Debug, Clone)]
+pub struct Settings {
+    /// The folder that relative paths start from: the client's.
+    pub base_dir: PathBuf,
+    /// `pipeline.name`.
+    pub name: Option<String>,
+    /// `parallelism.default`.
+    pub parallelism: Option<usize>,
+    /// `pipeline.auto-watermark-interval`. Zero means a watermark after every row.
+    pub watermark_interval: Duration,
+    /// `table.exec.source.idle-timeout`.
+    pub idle_timeout: Option<Duration>,
+    /// `floodmark.watermark.max-jump`.
+    pub max_jump: Option<Duration>,
+    /// `floodmark.watermark.advance-after`.
+    pub advance_after: Option<Duration>,
+    /// `table.local-time-zone`.
+    pub zone: Zone,
+    /// `floodmark.lateness`.
+    pub lateness: Lateness,
+    /// `floodmark.late-rows.dir`, resolved.
+    pub late_rows_dir: Option<String>,
+    /// `floodmark.bad-rows.dir`, resolved.
+    pub bad_rows_dir: Option<String>,
+    /// `execution.checkpointing.interval`.
+    pub checkpoint_interval: Option<Duration>,
+    /// `execution.checkpointing.min-pause`.
+    pub checkpoint_pause: Duration,
+    /// `execution.checkpointing.timeout`.
+    pub checkpoint_timeout: Duration,
+    /// `execution.checkpointing.dir`, resolved.
+    pub checkpoint_dir: Option<String>,
+    /// `execution.checkpointing.num-retained`.
+    pub checkpoints_retained: usize,
+    /// `floodmark.state.max-size`: the bytes of state that the job may hold on one worker.
+    pub state_limit: u64,
+    /// What the user should know about the job, though it can run.
+    pub warnings: Vec<String>,
+}
+
+impl Settings {
+    /// The defaults, for a job whose relative paths start from `base_dir`.
+    pub fn new(base_dir: impl Into<PathBuf>) -> Self {
+        Self {
+            base_dir: base_dir.into(),
+            name: None,
+            parallelism: None,
+            watermark_interval: Duration::from_millis(200),
+            idle_timeout: None,
+            max_jump: None,
+            advance_after: None,
+            zone: Zone::UTC,
+            lateness: Lateness::Global,
+            late_rows_dir: None,
+            bad_rows_dir: None,
+            checkpoint_interval: None,
+            checkpoint_pause: Duration::ZERO,
+            checkpoint_timeout: Duration::from_secs(600),
+            checkpoint_dir: None,
+            checkpoints_retained: 1,
+            state_limit: 4 << 30,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Applies one setting. An unknown one is an error that names the nearest match.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        if IGNORED_PREFIXES.iter().any(|prefix| key.starts_with(prefix)) {
+            let key = crate::text::excerpt(key);
+            self.warnings.push(format!("the setting '{key}' tunes Flink's runtime and is ignored"));
+            return Ok(());
+        }
+        let key = match key {
+            "state.checkpoints.dir" => "execution.checkpointing.dir",
+            "state.checkpoints.num-retained" => "execution.checkpointing.num-retained",
+            "table.exec.resource.default-parallelism" => "parallelism.default",
+            current => current,
+        };
+        let mut given = Options::from_iter([(key, value)]);
+        self.read_general(&mut given)?;
+        self.read_event_time(&mut given)?;
+        self.read_checkpointing(&mut given)?;
+        given.refuse_rest("setting")
+    }
+
+    fn read_general(&mut self, given: &mut Options) -> Result<()> {
+        update(&mut self.name, given.take("pipeline.name").map(Some));
+        update(&mut self.parallelism, given.parsed("parallelism.default", parse_parallelism)?.map(Some));
+        update(&mut self.state_limit, given.size("floodmark.state.max-size")?);
+        update(
+            &mut self.bad_rows_dir,
+            given.take("floodmark.bad-rows.dir").map(|dir| Some(resolve(&self.base_dir, &dir))),
+        );
+        given.choice("execution.runtime-mode", &[("streaming", ())])?;
+        given.parsed("table.exec.state.ttl", |text| match crate::text::parse_duration(text)? {
+            Duration::ZERO => Ok(()),
+            _ => Err(Error::new("state expires by the watermark alone; bound it with a window or an interval join")),
+        })?;
+        Ok(())
+    }
+
+    fn read_event_time(&mut self, given: &mut Options) -> Result<()> {
+        update(&mut self.watermark_interval, given.duration("pipeline.auto-watermark-interval")?);
+        update(&mut self.idle_timeout, given.duration("table.exec.source.idle-timeout")?.map(unless_zero));
+        update(&mut self.max_jump, given.duration("floodmark.watermark.max-jump")?.map(unless_zero));
+        update(&mut self.advance_after, given.duration("floodmark.watermark.advance-after")?.map(unless_zero));
+        update(&mut self.zone, given.parsed("table.local-time-zone", Zone::parse)?);
+        let modes = [("global", Lateness::Global), ("per-split", Lateness::PerSplit)];
+        update(&mut self.lateness, given.choice("floodmark.lateness", &modes)?);
+        update(
+            &mut self.late_rows_dir,
+            given.take("floodmark.late-rows.dir").map(|dir| Some(resolve(&self.base_dir, &dir))),
+        );
+        Ok(())
+    }
+
+    fn read_checkpointing(&mut self, given: &mut Options) -> Result<()> {
+        update(&mut self.checkpoint_interval, given.duration("execution.checkpointing.interval")?.map(unless_zero));
+        update(&mut self.checkpoint_pause, given.duration("execution.checkpointing.min-pause")?);
+        update(&mut self.checkpoint_timeout, given.duration("execution.checkpointing.timeout")?.and_then(unless_zero));
+        update(
+            &mut self.checkpoint_dir,
+            given.take("execution.checkpointing.dir").map(|dir| Some(resolve(&self.base_dir, &dir))),
+        );
+        let retained = given.number::<std::num::NonZeroU16>("execution.checkpointing.num-retained")?;
+        update(&mut self.checkpoints_retained, retained.map(|count| usize::from(count.get())));
+        // Exactly once satisfies at least once.
+        given.choice("execution.checkpointing.mode", &[("exactly_once", ()), ("at_least_once", ())])?;
+        Ok(())
+    }
+}
+
+fn update<T>(setting: &mut T, given: Option<T>) {
+    if let Some(value) = given {
+        *setting = value;
+    }
+}
+
+/// `None` for a duration of zero, which switches a time-out off.
+pub fn unless_zero(duration: Duration) -> Option<Duration> {
+    (!duration.is_zero()).then_some(duration)
+}
+
+/// Reads a parallelism: at least 1, and at most the number of key groups.
+pub fn parse_parallelism(text: &str) -> Result<usize> {
+    let read = text.trim().parse().ok().filter(|parallelism| (1..=KEY_GROUPS).contains(parallelism));
+    read.ok_or_else(|| Error::new(format!("the parallelism must be from 1 to {KEY_GROUPS}, the number of key groups")))
+}
+
+/// Turns a path or `file:` URL into an absolute path. A URL with another scheme stays as it is.
+///
+/// ```
+/// use floodmark_dataflow::settings::resolve;
+/// assert_eq!(resolve("/work".as_ref(), "out"), "/work/out");
+/// assert_eq!(resolve("/work".as_ref(), "file:///data/in"), "/data/in");
+/// assert_eq!(resolve("/work".as_ref(), "s3://bucket/in"), "s3://bucket/in");
+/// ```
+pub fn resolve(base_dir: &Path, location: &str) -> String {
+    let path = location.strip_prefix("file://").or_else(|| location.strip_prefix("file:"));
+    if path.is_none() && location.contains("://") {
+        return location.to_owned();
+    }
+    base_dir.join(path.unwrap_or(location)).components().collect::<PathBuf>().to_string_lossy().into_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_setting_names_the_nearest() {
+        let error = Settings::new("/").set("parallelism.defualt", "2").unwrap_err();
+        assert_eq!(error.to_string(), "unknown setting 'parallelism.defualt'. Did you mean 'parallelism.default'?");
+    }
+
+    #[test]
+    fn a_jvm_setting_only_warns() {
+        let mut settings = Settings::new("/");
+        settings.set("taskmanager.memory.managed.size", "1g").unwrap();
+        assert_eq!(settings.warnings.len(), 1);
+    }
+
+    #[test]
+    fn a_bad_value_names_its_setting() {
+        let error = Settings::new("/").set("parallelism.default", "129").unwrap_err();
+        assert!(error.to_string().starts_with("'parallelism.default' = '129': the parallelism must be from 1 to 128"));
+    }
+}

@@ -1,0 +1,45 @@
+//! Values as text, shared by casts, formats, settings and messages.
+
+mod number;
+mod temporal;
+mod units;
+
+pub use number::{parse_decimal, write_decimal, write_double, write_float};
+pub use temporal::{
+    DateTime, Fraction, parse_date_time, parse_time_of_day, show_time, write_date, write_date_time, write_time_of_day,
+};
+pub use units::{parse_bool, parse_duration, parse_size, show_count, show_size, show_span};
+
+/// The candidate that `wrong` most likely misspells.
+pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let wrong = wrong.to_lowercase();
+    let likeness = |candidate: &str| strsim::normalized_damerau_levenshtein(&wrong, &candidate.to_lowercase());
+    let scored = candidates.into_iter().map(|candidate| (likeness(candidate), candidate));
+    scored.filter(|(score, _)| *score >= 0.5).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, candidate)| candidate)
+}
+
+/// A sentence that names the [`nearest`] candidate, with a leading space, or nothing.
+///
+/// ```
+/// assert_eq!(floodmark_dataflow::text::suggest("orign", ["dest", "origin"]), " Did you mean 'origin'?");
+/// ```
+pub fn suggest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(wrong, candidates).map(|found| format!(" Did you mean '{found}'?")).unwrap_or_default()
+}
+
+/// `text` made safe for one line of a terminal or a log: control characters are escaped.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}
+
+/// The start of a user's value, [`printable`] and short enough for a message.
+pub fn excerpt(value: &str) -> String {
+    match value.char_indices().nth(80) {
+        Some((end, _)) => printable(&value[..end]) + "…",
+        None => printable(value),
+    }
+}

@@ -1,0 +1,186 @@
+//! One split's event time.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{EventTime, Generator, Violation, generator};
+use crate::operator::{Context, Miss};
+use crate::text::{show_count, show_span, show_time};
+use crate::time::{END_OF_TIME, NO_WATERMARK, Timestamp, times};
+use crate::{Batch, Error, Result};
+
+/// After this many rows in a row beyond the jump limit, time is taken to have really moved on.
+const ROWS_THAT_CONFIRM_A_JUMP: u32 = 100;
+
+/// Milliseconds that would be a time between 2001 and 2100 if they were seconds.
+const SECONDS_MISTAKEN_FOR_MILLIS: std::ops::Range<Timestamp> = 1_000_000_000..4_102_444_800;
+
+/// The greatest single step that a split's latest event time has made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Leap {
+    /// The row that made it.
+    pub position: u64,
+    /// The latest time before it.
+    pub from: Timestamp,
+    /// The row's time.
+    pub to: Timestamp,
+}
+
+/// The stored part of a [`SplitClock`], format 1.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Seen {
+    watermark: Timestamp,
+    latest: Timestamp,
+    last: Timestamp,
+    leap: Option<Leap>,
+    rows_beyond_limit: u32,
+}
+
+/// Runs a split's generator, keeps its watermark, and watches its times for signs of trouble.
+pub struct SplitClock {
+    time: Arc<EventTime>,
+    generator: Box<dyn Generator>,
+    seen: Seen,
+    violations: u64,
+}
+
+impl SplitClock {
+    /// A clock that goes on from what [`SplitClock::save`] gave, or starts afresh if `saved` is empty.
+    pub fn new(time: Arc<EventTime>, saved: &[u8]) -> Result<Self> {
+        let mut generator = generator::build(&time);
+        let seen = match saved {
+            [] => Seen {
+                watermark: NO_WATERMARK,
+                latest: NO_WATERMARK,
+                last: NO_WATERMARK,
+                leap: None,
+                rows_beyond_limit: 0,
+            },
+            [1, rest @ ..] => {
+                let (seen, rest) = postcard::take_from_bytes(rest)?;
+                generator.load(rest)?;
+                seen
+            }
+            [version, ..] => {
+                return Err(Error::new(format!("a stored watermark has format {version}, from a later release")));
+            }
+        };
+        Ok(Self { time, generator, seen, violations: 0 })
+    }
+
+    /// The watermark, the generator and the rest, for a checkpoint.
+    pub fn save(&self) -> Result<Vec<u8>> {
+        Ok([postcard::to_extend(&self.seen, vec![1])?, self.generator.save()?].concat())
+    }
+
+    /// The watermark that has gone out.
+    pub fn watermark(&self) -> Timestamp {
+        self.seen.watermark
+    }
+
+    /// The greatest event time so far.
+    pub fn latest(&self) -> Timestamp {
+        self.seen.latest
+    }
+
+    /// The event time of the last row.
+    pub fn last(&self) -> Timestamp {
+        self.seen.last
+    }
+
+    /// The greatest step that [`SplitClock::latest`] has made.
+    pub fn leap(&self) -> Option<Leap> {
+        self.seen.leap
+    }
+
+    /// Raises the watermark. Only the end of the split makes it infinite.
+    pub fn propose(&mut self, watermark: Timestamp) {
+        self.seen.watermark = self.seen.watermark.max(watermark.min(END_OF_TIME - 1));
+    }
+
+    /// Asks the generator for its periodic watermark.
+    pub fn on_interval(&mut self, now: Timestamp) -> Result<()> {
+        self.generator.on_interval(now).map(|watermark| self.propose(watermark))
+    }
+
+    /// Looks at the times of rows, and gives those that are beyond the jump limit.
+    pub fn inspect(&mut self, batch: &Batch, context: &mut Context<'_>) -> Result<Vec<Miss>> {
+        let times = times(batch.data.column(self.time.column))?;
+        let place = |row: usize, text: String| Batch::locate(batch.origin.as_ref(), Error::new(text).at_row(row));
+        if self.seen.latest == NO_WATERMARK
+            && let Some(&first) = times.first().filter(|first| SECONDS_MISTAKEN_FOR_MILLIS.contains(first))
+        {
+            let (as_millis, as_seconds) = (show_time(first), show_time(first * 1000));
+            let text = format!(
+                "the event time {first} is read as milliseconds, {as_millis}; as seconds it would be {as_seconds}"
+            );
+            context.warn(place(0, text).to_string());
+        }
+        let (mut seen, mut set_aside) = (self.seen, Vec::new());
+        let (limit, checks_order) =
+            (self.time.max_jump.unwrap_or(i64::MAX), self.time.on_violation != Violation::Ignore);
+        let mut notable_step = seen.leap.map_or(0, |leap| leap.to - leap.from).min(limit);
+        for (row, &time) in times.iter().enumerate() {
+            let step = if seen.latest == NO_WATERMARK { 0 } else { time - seen.latest };
+            if step > notable_step {
+                if step > limit && seen.rows_beyond_limit < ROWS_THAT_CONFIRM_A_JUMP {
+                    seen.rows_beyond_limit += 1;
+                    set_aside.push(Miss {
+                        row: row as u32,
+                        time,
+                        watermark: seen.watermark,
+                        deadline: END_OF_TIME,
+                        count: 1,
+                    });
+                    continue;
+                }
+                let position = batch.origin.as_ref().map_or(0, |origin| origin.positions[row]);
+                seen.leap = Some(Leap { position, from: seen.latest, to: time });
+                notable_step = step.min(limit);
+            } else if checks_order && step < 0 {
+                self.violations += 1;
+                let text = || {
+                    format!(
+                        "times should ascend, but {} is {} before an earlier row's",
+                        show_time(time),
+                        show_span(-step)
+                    )
+                };
+                if self.time.on_violation == Violation::Fail {
+                    return Err(place(row, text()));
+                }
+                if 10_u64.pow(self.violations.ilog10()) == self.violations {
+                    context.warn(format!("{} ({} so far)", place(row, text()), show_count(self.violations)));
+                }
+            }
+            (seen.latest, seen.last, seen.rows_beyond_limit) = (seen.latest.max(time), time, 0);
+        }
+        self.seen = seen;
+        Ok(set_aside)
+    }
+
+    /// Runs the generator over rows, and gives the watermark just before each. `own` holds the source's own
+    /// watermarks, each with the number of rows before it.
+    pub fn mark(&mut self, batch: &Batch, own: &[(usize, Timestamp)], now: Timestamp) -> Result<Vec<Timestamp>> {
+        let mut marks = vec![NO_WATERMARK; batch.len()];
+        if !batch.is_empty() {
+            let generated =
+                self.generator.on_rows(&batch.data, times(batch.data.column(self.time.column))?, now, &mut marks);
+            generated.map_err(|error| Batch::locate(batch.origin.as_ref(), error))?;
+        }
+        for &(rows_before, watermark) in own {
+            match rows_before.min(marks.len()).checked_sub(1) {
+                Some(row) => marks[row] = marks[row].max(watermark),
+                None => self.propose(watermark),
+            }
+        }
+        let mut watermark = self.seen.watermark;
+        for mark in &mut marks {
+            let proposal = std::mem::replace(mark, watermark);
+            watermark = watermark.max(proposal.min(END_OF_TIME - 1));
+        }
+        self.seen.watermark = watermark;
+        Ok(marks)
+    }
+}

@@ -1,0 +1,1 @@
+//! Turns Flink SQL text into a job graph.

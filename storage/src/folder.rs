@@ -1,0 +1,149 @@
+//! A folder of whole files, on local disk or S3.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use floodmark_dataflow::{Error, Result};
+use futures::{StreamExt, TryStreamExt};
+use object_store::aws::AmazonS3Builder;
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
+use parking_lot::Mutex;
+
+/// The store that holds an absolute path or an `s3://bucket/prefix` URL, and the path within it.
+///
+/// S3 is configured by the standard `AWS_*` variables. Local writes are synced to disk.
+pub fn open_store(location: &str) -> Result<(Arc<dyn ObjectStore>, Path)> {
+    let invalid = |cause: &dyn std::fmt::Display| Error::new(format!("cannot use '{location}': {cause}"));
+    match location.split_once("://") {
+        None => {
+            let path = Path::parse(without_parent_steps(location)).map_err(|cause| invalid(&cause))?;
+            Ok((Arc::new(LocalFileSystem::new().with_fsync(true)), path))
+        }
+        Some(("s3" | "s3a" | "s3p", rest)) => {
+            let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+            Ok((
+                bucket_store(bucket).map_err(|cause| invalid(&cause))?,
+                Path::parse(prefix).map_err(|cause| invalid(&cause))?,
+            ))
+        }
+        Some(_) => Err(invalid(&"expected a path, a file:// URL or an s3:// URL")),
+    }
+}
+
+/// Object paths cannot hold `..`, so it is resolved first, through symbolic links where the path exists.
+fn without_parent_steps(location: &str) -> String {
+    let resolved = crate::access::real_path(location.as_ref());
+    resolved.map_or_else(|_| location.to_owned(), |path| path.to_string_lossy().into_owned())
+}
+
+/// One client for each bucket, so that connections and credentials are reused.
+fn bucket_store(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
+    static BUCKETS: LazyLock<Mutex<HashMap<String, Arc<dyn ObjectStore>>>> = LazyLock::new(Mutex::default);
+    let mut buckets = BUCKETS.lock();
+    if let Some(store) = buckets.get(bucket) {
+        return Ok(store.clone());
+    }
+    // An error only says that a provider is installed already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let retry = RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(15), ..RetryConfig::default() };
+    let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
+    // Whoever names an `http://` endpoint means it.
+    let plain =
+        ["AWS_ENDPOINT", "AWS_ENDPOINT_URL"].iter().flat_map(std::env::var).any(|url| url.starts_with("http://"));
+    let store: Arc<dyn ObjectStore> = Arc::new(if plain { builder.with_allow_http(true) } else { builder }.build()?);
+    buckets.insert(bucket.to_owned(), store.clone());
+    Ok(store)
+}
+
+/// Words a store's error. It is transient unless the file is missing or access is refused.
+pub fn store_error(doing: impl std::fmt::Display, error: &object_store::Error) -> Error {
+    use object_store::Error::{InvalidPath, NotFound, PermissionDenied, Unauthenticated};
+    let mut message = format!("cannot {doing}: {error}");
+    let mut cause = std::error::Error::source(error);
+    while let Some(inner) = cause {
+        if !message.contains(&inner.to_string()) {
+            message = format!("{message}: {inner}");
+        }
+        cause = inner.source();
+    }
+    match error {
+        NotFound { .. } | PermissionDenied { .. } | Unauthenticated { .. } | InvalidPath { .. } => Error::new(message),
+        _ => Error::transient(message),
+    }
+}
+
+/// A folder whose files are written whole and atomically.
+#[derive(Debug, Clone)]
+pub struct Folder {
+    store: Arc<dyn ObjectStore>,
+    path: Path,
+    location: String,
+}
+
+impl Folder {
+    /// Opens the folder at an absolute path or an S3 URL. It need not exist.
+    pub fn open(location: &str) -> Result<Self> {
+        let (store, path) = open_store(location)?;
+        Ok(Self { store, path, location: location.trim_end_matches('/').to_owned() })
+    }
+
+    /// Where it is.
+    pub fn location(&self) -> &str {
+        &self.location
+    }
+
+    fn file(&self, name: &str) -> Path {
+        self.path.parts().chain(name.split('/').map(Into::into)).collect()
+    }
+
+    fn fault(&self, verb: &str, name: &str, error: &object_store::Error) -> Error {
+        store_error(format_args!("{verb} {}/{name}", self.location), error)
+    }
+
+    /// Writes a file from its parts.
+    pub async fn write(&self, name: &str, parts: Vec<Bytes>) -> Result<()> {
+        let written = self.store.put(&self.file(name), parts.into_iter().collect()).await;
+        written.map(drop).map_err(|error| self.fault("write", name, &error))
+    }
+
+    /// Reads a file, if it exists.
+    pub async fn read(&self, name: &str) -> Result<Option<Bytes>> {
+        match async { self.store.get(&self.file(name)).await?.bytes().await }.await {
+            Ok(bytes) => Ok(Some(bytes)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(self.fault("read", name, &error)),
+        }
+    }
+
+    /// Reads part of a file. A file that is too short is damaged, which no retry can mend.
+    pub async fn read_range(&self, name: &str, range: Range<u64>) -> Result<Bytes> {
+        let file = self.file(name);
+        let read = self.store.get_range(&file, range.clone()).await;
+        if read.is_err() && self.store.head(&file).await.is_ok_and(|found| found.size < range.end) {
+            return Err(Error::new(format!("{}/{name} is damaged: it is too short", self.location)));
+        }
+        read.map_err(|error| self.fault("read", name, &error))
+    }
+
+    /// The names of all files, those in nested folders too.
+    pub async fn list(&self) -> Result<Vec<String>> {
+        let depth = self.path.parts().count();
+        let name =
+            |file: Path| file.parts().skip(depth).map(|part| part.as_ref().to_owned()).collect::<Vec<_>>().join("/");
+        let names = self.store.list(Some(&self.path)).map_ok(|file| name(file.location));
+        names.boxed().try_collect().await.map_err(|error| self.fault("list", "", &error))
+    }
+
+    /// Removes a file, if it exists.
+    pub async fn remove(&self, name: &str) -> Result<()> {
+        match self.store.delete(&self.file(name)).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(self.fault("remove", name, &error)),
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! Local folders and S3 by one path, and the rules for what jobs may touch.
+
+mod access;
+mod folder;
+
+pub use access::Access;
+pub use folder::{Folder, open_store, store_error};

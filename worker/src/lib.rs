@@ -1,0 +1,1 @@
+//! The task loop, the exchange and snapshots.
