@@ -105,6 +105,15 @@ impl Batch {
         Ok(Self { data: take_rows(&self.data, rows)?, origin })
     }
 
+    /// All rows but those at the given indexes, which must ascend.
+    pub fn without(&self, rows: impl IntoIterator<Item = u32>) -> Result<Self> {
+        let mut dropped = rows.into_iter().peekable();
+        if dropped.peek().is_none() {
+            return Ok(self.clone());
+        }
+        self.take(&(0..self.len() as u32).filter(|row| dropped.next_if_eq(row).is_none()).collect::<Vec<_>>())
+    }
+
     /// The rows for which `keep` is true. Null counts as false.
     pub fn filter(&self, keep: &BooleanArray) -> Result<Self> {
         if keep.true_count() == self.len() { Ok(self.clone()) } else { self.take(&true_rows(keep)) }

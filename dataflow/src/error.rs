@@ -36,6 +36,12 @@ impl Error {
         self.row.take()
     }
 
+    /// Drops the index given to [`Error::at_row`], where it does not count rows of the operator's input.
+    #[must_use]
+    pub fn without_row(self) -> Self {
+        Self { row: None, ..self }
+    }
+
     /// Puts `place` in front of the message.
     #[must_use]
     pub fn context(self, place: impl std::fmt::Display) -> Self {

@@ -12,6 +12,7 @@ mod error;
 pub mod expression;
 pub mod graph;
 pub mod key;
+pub mod local;
 pub mod operator;
 pub mod operators;
 mod options;

@@ -1,7 +1,7 @@
 //! The contract between an operator and the chain that runs it.
 
 use crate::batch::Origin;
-use crate::graph::Port;
+use crate::graph::{Port, Slot};
 use crate::settings::Lateness;
 use crate::state::Chunk;
 use crate::time::Timestamp;
@@ -81,6 +81,17 @@ pub struct Waiting {
     pub window: Option<(Timestamp, Timestamp)>,
 }
 
+impl Waiting {
+    /// Of several waits, those that end first, added up.
+    pub fn earliest(waits: impl IntoIterator<Item = Self>) -> Option<Self> {
+        waits.into_iter().reduce(|a, b| match a.until.cmp(&b.until) {
+            std::cmp::Ordering::Less => a,
+            std::cmp::Ordering::Equal => Self { rows: a.rows + b.rows, ..a },
+            std::cmp::Ordering::Greater => b,
+        })
+    }
+}
+
 /// A window's result, as it is reported.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Firing {
@@ -105,6 +116,18 @@ pub struct Miss {
     pub deadline: Timestamp,
     /// The rows that it stands for: more than one for a partial aggregate.
     pub count: u64,
+}
+
+impl Miss {
+    /// One row, late since the watermark reached `deadline`.
+    pub fn new(row: usize, time: Timestamp, watermark: Timestamp, deadline: Timestamp) -> Self {
+        Self { row: row as u32, time, watermark, deadline, count: 1 }
+    }
+
+    /// Whether the row was not late at all, but set aside by a source for being too far ahead.
+    pub fn is_ahead(&self) -> bool {
+        self.deadline > self.watermark
+    }
 }
 
 /// The watermark that each row of a batch met.
@@ -149,6 +172,7 @@ pub struct Context<'a> {
     pub(crate) watermark: Timestamp,
     pub(crate) now: Timestamp,
     pub(crate) lateness: Lateness,
+    pub(crate) slot: Slot,
     pub(crate) downstream: &'a mut dyn Downstream,
 }
 
@@ -161,6 +185,11 @@ impl Context<'_> {
     /// The clock.
     pub fn now(&self) -> Timestamp {
         self.now
+    }
+
+    /// Which subtask this is.
+    pub fn slot(&self) -> Slot {
+        self.slot
     }
 
     /// The watermark that the operator would have at each row, had every watermark come on its own.

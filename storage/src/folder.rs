@@ -48,8 +48,7 @@ fn bucket_store(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
     if let Some(store) = buckets.get(bucket) {
         return Ok(store.clone());
     }
-    // An error only says that a provider is installed already.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    install_crypto();
     let retry = RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(15), ..RetryConfig::default() };
     let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
     // Whoever names an `http://` endpoint means it.
@@ -58,6 +57,12 @@ fn bucket_store(bucket: &str) -> object_store::Result<Arc<dyn ObjectStore>> {
     let store: Arc<dyn ObjectStore> = Arc::new(if plain { builder.with_allow_http(true) } else { builder }.build()?);
     buckets.insert(bucket.to_owned(), store.clone());
     Ok(store)
+}
+
+/// Makes `ring` the process's TLS provider, unless it has one. HTTP clients need that before they are built.
+pub fn install_crypto() {
+    #[allow(deprecated, reason = "the alternative, aws-lc, would double the C code to build")]
+    let _already_installed = rustls::crypto::ring::default_provider().install_default();
 }
 
 /// Words a store's error. It is transient unless the file is missing or access is refused.

@@ -1,1 +1,141 @@
-//! Chain.
+//! One subtask of a stage: its operators, called in turn.
+//!
+//! A [`Chain`] is fed either by [`Splits`], at a source, or by [`Channels`], after an exchange.
+
+mod channels;
+mod link;
+mod splits;
+
+use std::collections::HashMap;
+
+pub use channels::{Channels, partition};
+use link::Link;
+pub use splits::Splits;
+
+use crate::batch::Origin;
+use crate::graph::{Graph, Layout, NodeId, Slot};
+use crate::operator::{Firing, Flush, Holdings, Miss};
+use crate::settings::Lateness;
+use crate::state::Snapshot;
+use crate::time::Timestamp;
+use crate::watermark::Progress;
+use crate::{Batch, Result};
+
+/// A way out of a chain.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exit {
+    /// The sink with this id.
+    Sink(NodeId),
+    /// The edge with this index in the [`Layout`].
+    Edge(usize),
+}
+
+/// Something that a node reports.
+#[derive(Debug, Clone, Copy)]
+pub enum Event<'a> {
+    /// It dropped rows of a batch with this origin.
+    Late(Option<&'a Origin>, &'a [Miss]),
+    /// A window fired.
+    Fired(Firing),
+    /// The user should know this.
+    Warning(&'a str),
+}
+
+/// The world outside a chain. Its calls may block.
+pub trait Outlet {
+    /// The clock.
+    fn now(&self) -> Timestamp;
+
+    /// Takes rows. The batch is not empty.
+    fn rows(&mut self, exit: Exit, batch: Batch) -> Result<()>;
+
+    /// Takes a change in the progress of an edge.
+    fn progress(&mut self, edge: usize, progress: Progress) -> Result<()>;
+
+    /// Takes a report.
+    fn event(&mut self, node: NodeId, event: Event<'_>);
+}
+
+/// Where a node's rows went.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    /// Rows taken in, or read.
+    pub rows_in: u64,
+    /// Rows emitted, or written.
+    pub rows_out: u64,
+    /// Rows dropped as late.
+    pub late: u64,
+    /// Rows that a source set aside as too far ahead.
+    pub ahead: u64,
+    /// Rows that a source set aside as bad.
+    pub bad: u64,
+    /// Rows that a source skipped because its format was told to.
+    pub skipped: u64,
+}
+
+/// How a node stands.
+#[derive(Debug, Clone, Copy)]
+pub struct NodeStatus {
+    /// The node.
+    pub node: NodeId,
+    /// Its rows so far.
+    pub counters: Counters,
+    /// What it holds.
+    pub holdings: Holdings,
+    /// What it has promised downstream.
+    pub output: Progress,
+}
+
+/// The operators of one subtask of a stage.
+pub struct Chain {
+    head: Link,
+    lateness: Lateness,
+    slot: Slot,
+}
+
+impl Chain {
+    /// Builds the operators of a stage.
+    pub fn new(graph: &Graph, layout: &Layout, stage: usize, slot: Slot) -> Self {
+        Self { head: Link::new(graph, layout, layout.stages[stage].nodes[0]), lateness: graph.settings.lateness, slot }
+    }
+
+    fn run<T>(&mut self, outlet: &mut dyn Outlet, work: impl FnOnce(&mut Link, &mut link::Run<'_>) -> T) -> T {
+        work(&mut self.head, &mut link::Run { now: outlet.now(), lateness: self.lateness, slot: self.slot, outlet })
+    }
+
+    /// Whether any operator needs [`Chain::tick`].
+    pub fn ticks(&self) -> bool {
+        let mut ticks = false;
+        self.head.visit(&mut |link| ticks |= link.ticks());
+        ticks
+    }
+
+    /// Lets the operators see the clock.
+    pub fn tick(&mut self, outlet: &mut dyn Outlet) -> Result<()> {
+        self.run(outlet, Link::tick)
+    }
+
+    /// Emits all that is held only for speed, as a barrier requires.
+    pub fn flush(&mut self, outlet: &mut dyn Outlet) -> Result<()> {
+        self.run(outlet, |head, run| head.flush(Flush::Barrier, run))
+    }
+
+    /// The state of each stateful operator. The chain must just have been flushed.
+    pub fn snapshot(&self) -> Result<Vec<(NodeId, Snapshot)>> {
+        let mut snapshots = Vec::new();
+        self.head.visit(&mut |link| snapshots.extend(link.snapshot()));
+        snapshots.into_iter().collect()
+    }
+
+    /// Gives each operator its key groups' share of the snapshots of any number of earlier subtasks.
+    pub fn restore(&mut self, mut snapshots: HashMap<NodeId, Vec<Snapshot>>, outlet: &mut dyn Outlet) -> Result<()> {
+        self.run(outlet, |head, run| head.restore(&mut snapshots, run))
+    }
+
+    /// How each node stands.
+    pub fn status(&self) -> Vec<NodeStatus> {
+        let mut nodes = Vec::new();
+        self.head.visit(&mut |link| nodes.push(link.status()));
+        nodes
+    }
+}

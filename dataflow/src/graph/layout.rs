@@ -11,6 +11,15 @@ pub struct Stage {
     pub inputs: Vec<usize>,
 }
 
+/// One of a job's slots. It holds one subtask of every stage.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Slot {
+    /// Which one, from 0.
+    pub index: usize,
+    /// How many there are.
+    pub parallelism: usize,
+}
+
 /// An exchange between two stages.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Edge {

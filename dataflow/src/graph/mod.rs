@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Schema, SchemaRef};
 
-pub use layout::{Edge, Layout, Stage};
+pub use layout::{Edge, Layout, Slot, Stage};
 pub(crate) use reports::{bad_rows, late_rows};
 pub use type_names::{type_name, type_names};
 

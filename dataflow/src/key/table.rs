@@ -27,7 +27,7 @@ impl Keys {
 /// The table tags its entries with a hash's top bits, which are the key group and so vary little within a subtask.
 #[inline]
 fn table_hash(key: &[u8]) -> u64 {
-    super::hash(key).rotate_left(16)
+    super::hash(key).rotate_right(16)
 }
 
 /// Most keys are short enough to be compared as two overlapping words, without a call.

@@ -126,13 +126,7 @@ impl SplitClock {
             if step > notable_step {
                 if step > limit && seen.rows_beyond_limit < ROWS_THAT_CONFIRM_A_JUMP {
                     seen.rows_beyond_limit += 1;
-                    set_aside.push(Miss {
-                        row: row as u32,
-                        time,
-                        watermark: seen.watermark,
-                        deadline: END_OF_TIME,
-                        count: 1,
-                    });
+                    set_aside.push(Miss::new(row, time, seen.watermark, END_OF_TIME));
                     continue;
                 }
                 let position = batch.origin.as_ref().map_or(0, |origin| origin.positions[row]);

@@ -1,0 +1,268 @@
+//! One node of a chain. It wraps every operator with the same counting, timing and error context.
+
+use std::collections::HashMap;
+
+use super::{Counters, Event, Exit, NodeStatus, Outlet};
+use crate::graph::{Graph, Layout, NodeId, Partitioning, Port, Role, Slot, Timing, late_rows};
+use crate::operator::{Context, Downstream, Firing, Flush, Miss, Operator, RowWatermarks};
+use crate::operators::Pass;
+use crate::settings::Lateness;
+use crate::state::Snapshot;
+use crate::time::{END_OF_TIME, NO_WATERMARK, Timestamp, time_column, times};
+use crate::watermark::Progress;
+use crate::{Batch, Result};
+
+/// What all links share during one call of the chain.
+pub(super) struct Run<'a> {
+    pub now: Timestamp,
+    pub lateness: Lateness,
+    pub slot: Slot,
+    pub outlet: &'a mut dyn Outlet,
+}
+
+pub(super) struct Link {
+    operator: Box<dyn Operator>,
+    timing: Timing,
+    ticks: bool,
+    /// Set for an operator with state.
+    state_id: Option<String>,
+    /// Whether all its subtasks see the same watermarks, which makes a stored one valid for any of them.
+    is_keyed: bool,
+    input: Progress,
+    /// What the operator has been advanced to. Stepping and restoring can put it ahead of `input`.
+    watermark: Timestamp,
+    pub outputs: Outputs,
+}
+
+pub(super) struct Outputs {
+    node: NodeId,
+    pub counters: Counters,
+    sent: Progress,
+    targets: Vec<(Port, Target)>,
+}
+
+enum Target {
+    Link(Box<Link>),
+    Exit(Exit),
+}
+
+impl Link {
+    pub fn new(graph: &Graph, layout: &Layout, id: NodeId) -> Self {
+        let node = &graph.nodes()[id];
+        let chained = layout.stages[layout.stage_of[id]].nodes[1..].iter().filter_map(|&next| {
+            let from = graph.nodes()[next].inputs[0].from;
+            (from.node == id).then(|| (from.port, Target::Link(Box::new(Self::new(graph, layout, next)))))
+        });
+        let edges = layout.edges.iter().enumerate().filter(|(_, edge)| edge.from.node == id);
+        let mut targets: Vec<_> =
+            chained.chain(edges.map(|(i, edge)| (edge.from.port, Target::Exit(Exit::Edge(i))))).collect();
+        if matches!(node.role, Role::Sink(_)) {
+            targets.push((Port::Main, Target::Exit(Exit::Sink(id))));
+        }
+        let (operator, timing, ticks, state_id): (Box<dyn Operator>, _, _, _) = match &node.role {
+            Role::Operator(spec) => ((spec.build)(), spec.timing.clone(), spec.ticks, node.label.state_id.clone()),
+            _ => (Box::new(Pass(None)), Timing::Batches, false, None),
+        };
+        let outputs = Outputs { node: id, counters: Counters::default(), sent: Progress::START, targets };
+        let is_keyed = node.inputs.iter().all(|input| input.partitioning != Partitioning::Forward);
+        Self { operator, timing, ticks, state_id, is_keyed, input: Progress::START, watermark: NO_WATERMARK, outputs }
+    }
+
+    /// Calls `work` with the operator and its context.
+    pub fn call<T>(&mut self, run: &mut Run<'_>, work: impl FnOnce(&mut dyn Operator, &mut Context<'_>) -> T) -> T {
+        let Run { now, lateness, slot, .. } = *run;
+        let downstream = &mut Emitter { outputs: &mut self.outputs, run };
+        work(self.operator.as_mut(), &mut Context { watermark: self.watermark, now, lateness, slot, downstream })
+    }
+
+    pub fn rows(&mut self, input: usize, batch: Batch, run: &mut Run<'_>) -> Result<()> {
+        self.outputs.counters.rows_in += batch.len() as u64;
+        match &self.timing {
+            Timing::Batches => self.feed(input, batch, run)?,
+            Timing::Stepped(columns) => self.feed_in_steps(input, columns[input], &batch, run)?,
+            Timing::Processing(columns) => {
+                let column = columns[input];
+                self.advance(run.now - 1, run)?;
+                // A restored watermark may come from a machine whose clock was ahead of ours.
+                let stamps = vec![run.now.max(self.watermark.saturating_add(1)); batch.len()];
+                let (schema, mut columns, rows) = batch.data.into_parts();
+                columns[column] = time_column(stamps, columns[column].data_type());
+                self.feed(input, crate::batch::record_batch(&schema, columns, rows)?.into(), run)?;
+            }
+        }
+        self.announce(run)
+    }
+
+    fn feed(&mut self, input: usize, batch: Batch, run: &mut Run<'_>) -> Result<()> {
+        if batch.is_empty() {
+            return Ok(());
+        }
+        let origin = batch.origin.clone();
+        let processed = self.call(run, |operator, context| operator.process(input, batch, context));
+        processed.map_err(|error| Batch::locate(origin.as_ref(), error))
+    }
+
+    /// A row that is ahead of its watermark fares the same whether that watermark comes before or after it.
+    /// Only the others need it first. The margin of 1 ms is for sessions, which also take in a row that touches them.
+    fn feed_in_steps(&mut self, input: usize, column: usize, batch: &Batch, run: &mut Run<'_>) -> Result<()> {
+        let marks = RowWatermarks::new(self.watermark, batch.origin.as_ref(), Lateness::Global);
+        let mut start = 0;
+        for (row, &time) in times(batch.data.column(column))?.iter().enumerate() {
+            let mark = marks.at(row);
+            if time - 1 <= mark && mark > self.watermark {
+                self.feed(input, batch.slice(start, row - start), run)?;
+                self.advance(mark, run)?;
+                self.announce(run)?;
+                start = row;
+            }
+        }
+        self.feed(input, batch.slice(start, batch.len() - start), run)
+    }
+
+    pub fn progress(&mut self, progress: Progress, run: &mut Run<'_>) -> Result<()> {
+        let falls_idle = progress.idle && !self.input.idle;
+        self.input = progress;
+        if !self.in_processing_time() || progress.watermark == END_OF_TIME {
+            self.advance(progress.watermark, run)?;
+        }
+        if falls_idle {
+            self.call(run, |operator, context| operator.flush(Flush::Idle, context))?;
+        }
+        self.announce(run)
+    }
+
+    fn in_processing_time(&self) -> bool {
+        matches!(self.timing, Timing::Processing(_))
+    }
+
+    fn advance(&mut self, watermark: Timestamp, run: &mut Run<'_>) -> Result<()> {
+        if watermark > self.watermark {
+            self.call(run, |operator, context| operator.advance(watermark, context))?;
+            self.watermark = watermark;
+        }
+        Ok(())
+    }
+
+    /// Passes on the operator's progress, if it has changed.
+    fn announce(&mut self, run: &mut Run<'_>) -> Result<()> {
+        let watermark = if self.in_processing_time() { self.input.watermark } else { self.watermark };
+        let mut progress = self.operator.output_progress(Progress { watermark, ..self.input });
+        progress.watermark = progress.watermark.max(self.outputs.sent.watermark);
+        if progress == std::mem::replace(&mut self.outputs.sent, progress) {
+            return Ok(());
+        }
+        self.outputs.targets.iter_mut().try_for_each(|(_, target)| match target {
+            Target::Link(next) => next.progress(progress, run),
+            Target::Exit(Exit::Edge(edge)) => run.outlet.progress(*edge, progress),
+            Target::Exit(Exit::Sink(_)) => Ok(()),
+        })
+    }
+
+    pub fn ticks(&self) -> bool {
+        self.ticks || self.in_processing_time()
+    }
+
+    pub fn tick(&mut self, run: &mut Run<'_>) -> Result<()> {
+        if self.in_processing_time() {
+            self.advance(run.now - 1, run)?;
+        }
+        if self.ticks {
+            self.call(run, |operator, context| operator.tick(context))?;
+            self.announce(run)?;
+        }
+        self.next_links().try_for_each(|next| next.tick(run))
+    }
+
+    pub fn flush(&mut self, cause: Flush, run: &mut Run<'_>) -> Result<()> {
+        self.call(run, |operator, context| operator.flush(cause, context))?;
+        self.next_links().try_for_each(|next| next.flush(cause, run))
+    }
+
+    pub fn snapshot(&self) -> Option<Result<(NodeId, Snapshot)>> {
+        let id = self.state_id.as_ref()?;
+        let chunks = self.operator.snapshot().map_err(|error| error.context(format!("saving the state of '{id}'")));
+        Some(chunks.map(|chunks| (self.outputs.node, Snapshot { watermark: self.watermark, chunks })))
+    }
+
+    /// Earlier subtasks can differ in their watermarks, if inputs fell idle around the barrier. Taking them in order,
+    /// and advancing between them, fires each window exactly once.
+    pub fn restore(&mut self, snapshots: &mut HashMap<NodeId, Vec<Snapshot>>, run: &mut Run<'_>) -> Result<()> {
+        self.next_links().try_for_each(|next| next.restore(snapshots, run))?;
+        let mut own = snapshots.remove(&self.outputs.node).unwrap_or_default();
+        own.sort_by_key(|snapshot| snapshot.watermark);
+        for snapshot in own {
+            if self.is_keyed {
+                self.advance(snapshot.watermark, run)?;
+            }
+            for chunk in snapshot.chunks.into_iter().filter(|chunk| !chunk.is_empty()) {
+                let restored = self.call(run, |operator, context| operator.restore(chunk, context));
+                restored.map_err(|error| {
+                    error.context(format!("restoring '{}'", self.state_id.as_deref().unwrap_or("")))
+                })?;
+            }
+        }
+        self.announce(run)
+    }
+
+    pub fn status(&self) -> NodeStatus {
+        let Outputs { node, counters, sent, .. } = self.outputs;
+        NodeStatus { node, counters, holdings: self.operator.holdings(), output: sent }
+    }
+
+    pub fn visit(&self, visitor: &mut impl FnMut(&Self)) {
+        visitor(self);
+        for (_, target) in &self.outputs.targets {
+            if let Target::Link(next) = target {
+                next.visit(visitor);
+            }
+        }
+    }
+
+    fn next_links(&mut self) -> impl Iterator<Item = &mut Self> {
+        self.outputs.targets.iter_mut().filter_map(|(_, target)| match target {
+            Target::Link(next) => Some(next.as_mut()),
+            Target::Exit(_) => None,
+        })
+    }
+}
+
+struct Emitter<'a, 'b> {
+    outputs: &'a mut Outputs,
+    run: &'a mut Run<'b>,
+}
+
+impl Downstream for Emitter<'_, '_> {
+    fn rows(&mut self, port: Port, batch: Batch) -> Result<()> {
+        if batch.is_empty() {
+            return Ok(());
+        }
+        for (_, target) in self.outputs.targets.iter_mut().filter(|(from, _)| *from == port) {
+            match target {
+                Target::Link(next) => next.rows(0, batch.clone(), self.run)?,
+                Target::Exit(exit) => self.run.outlet.rows(*exit, batch.clone())?,
+            }
+        }
+        if port == Port::Main {
+            self.outputs.counters.rows_out += batch.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn late(&mut self, input: usize, batch: &Batch, misses: &[Miss]) -> Result<()> {
+        for miss in misses {
+            let counters = &mut self.outputs.counters;
+            *if miss.is_ahead() { &mut counters.ahead } else { &mut counters.late } += miss.count;
+        }
+        self.run.outlet.event(self.outputs.node, Event::Late(batch.origin.as_ref(), misses));
+        let is_read = self.outputs.targets.iter().any(|(port, _)| *port == Port::Late(input));
+        if is_read { self.rows(Port::Late(input), late_rows(batch, misses)?) } else { Ok(()) }
+    }
+
+    fn fired(&mut self, firing: Firing) {
+        self.run.outlet.event(self.outputs.node, Event::Fired(firing));
+    }
+
+    fn warn(&mut self, message: String) {
+        self.run.outlet.event(self.outputs.node, Event::Warning(&message));
+    }
+}

@@ -1,0 +1,288 @@
+//! Feeds a chain from the splits of a source: computes columns, times rows, and merges the splits' watermarks.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, RecordBatch};
+use arrow::datatypes::{SchemaRef, TimestampMillisecondType};
+use arrow::util::display::array_value_to_string;
+
+use super::{Chain, Outlet};
+use crate::batch::{Origin, record_batch};
+use crate::connector::{BadRow, Fetched};
+use crate::graph::{Graph, NodeId, Port, SourceSpec, bad_rows};
+use crate::time::{END_OF_TIME, NO_WATERMARK, TIME_LIMIT, Timestamp, time_column, times};
+use crate::watermark::{EventTime, InputState, Progress, SplitClock, Strategy, Valve};
+use crate::{Batch, Error, Result};
+
+/// The splits that one subtask reads, numbered in the order in which they were added.
+///
+/// Changes reach the chain with the next [`Splits::announce`], so that several can take effect together.
+pub struct Splits {
+    spec: SourceSpec,
+    schema: SchemaRef,
+    time: Option<Arc<EventTime>>,
+    keeps_bad_rows: bool,
+    /// Whether more splits may come. A finished one then counts as idle, and so does having none.
+    open_ended: bool,
+    splits: Vec<(Arc<str>, Option<SplitClock>)>,
+    valve: Valve,
+}
+
+impl Splits {
+    /// No splits yet, for the source with this id.
+    pub fn new(graph: &Graph, node: NodeId, spec: &SourceSpec) -> Self {
+        Self {
+            spec: spec.clone(),
+            schema: graph.nodes()[node].schema.clone(),
+            time: spec.time.clone().map(Arc::new),
+            keeps_bad_rows: graph.settings.bad_rows_dir.is_some(),
+            open_ended: spec.source.discovery().is_some() && !spec.source.is_bounded(),
+            splits: Vec::new(),
+            valve: Valve::new(0),
+        }
+    }
+
+    /// Adds a split, with what [`Splits::save`] gave for it or with nothing. It holds the minimum from now on.
+    pub fn add(&mut self, id: &str, saved: &[u8]) -> Result<usize> {
+        let clock = self.time.clone().map(|time| SplitClock::new(time, saved)).transpose()?;
+        let watermark = clock.as_ref().map_or(NO_WATERMARK, SplitClock::watermark);
+        self.splits.push((id.into(), clock));
+        Ok(self.valve.add(watermark))
+    }
+
+    /// A split's event time, for a checkpoint.
+    pub fn save(&self, split: usize) -> Result<Vec<u8>> {
+        self.clock(split).map_or(Ok(Vec::new()), SplitClock::save)
+    }
+
+    /// A split's clock, if the source has event time.
+    pub fn clock(&self, split: usize) -> Option<&SplitClock> {
+        self.splits[split].1.as_ref()
+    }
+
+    /// The merge of the splits' watermarks.
+    pub fn valve(&self) -> &Valve {
+        &self.valve
+    }
+
+    /// Passes the merged progress to the chain, and gives it.
+    pub fn announce(&mut self, chain: &mut Chain, outlet: &mut dyn Outlet) -> Result<Progress> {
+        let waits_for_splits = self.open_ended && self.splits.is_empty();
+        let merged = if waits_for_splits { Progress::idle(NO_WATERMARK) } else { self.valve.settle() };
+        chain.run(outlet, |head, run| head.progress(merged, run)).map(|()| merged)
+    }
+
+    /// Sends what a split has read down the chain, followed by its watermark.
+    pub fn ingest(&mut self, split: usize, fetched: Fetched, chain: &mut Chain, outlet: &mut dyn Outlet) -> Result<()> {
+        if self.valve.input(split).1 == InputState::Idle {
+            self.publish(split, false);
+            self.announce(chain, outlet)?;
+        }
+        let Fetched { rows, positions, mut bad, skipped, watermarks } = fetched;
+        let counters = &mut chain.head.outputs.counters;
+        counters.rows_in += (rows.num_rows() + bad.len()) as u64 + skipped;
+        counters.skipped += skipped;
+        let read_positions = if watermarks.is_empty() { Vec::new() } else { positions.clone() };
+        let mut batch = self.prepare(split, rows, positions, &mut bad, outlet.now())?;
+        self.set_bad_rows_aside(split, bad, chain, outlet)?;
+        if let Some(clock) = &mut self.splits[split].1 {
+            chain.run(outlet, |head, run| {
+                head.call(run, |_, context| {
+                    let ahead = clock.inspect(&batch, context)?;
+                    context.late(0, &batch, &ahead)?;
+                    batch = batch.without(ahead.iter().map(|miss| miss.row))?;
+                    Ok::<_, Error>(())
+                })
+            })?;
+            let marks = clock.mark(&batch, &place_among_kept(watermarks, &read_positions, &batch), outlet.now())?;
+            if let Some(origin) = &mut batch.origin {
+                (origin.marks, origin.ceiling) = (marks.into(), self.valve.ceiling(split));
+            }
+        }
+        chain.run(outlet, |head, run| head.call(run, |_, context| context.emit(batch)))?;
+        self.publish(split, false);
+        self.announce(chain, outlet).map(drop)
+    }
+
+    /// Raises the hold of an unread split as far as its first rows allow, without taking them.
+    ///
+    /// Thousands of files can then be read in time order, instead of all at once.
+    pub fn preview(&mut self, split: usize, first: Fetched, now: Timestamp) {
+        let Some(time) =
+            self.time.clone().filter(|time| matches!(time.strategy, Strategy::Bounded(_) | Strategy::Rows(_)))
+        else {
+            return;
+        };
+        let hold = || -> Result<Option<Timestamp>> {
+            let batch = self.prepare(split, first.rows, first.positions, &mut Vec::new(), now)?;
+            let Some(&first_time) = times(batch.data.column(time.column))?.first() else { return Ok(None) };
+            let mut clock = SplitClock::new(time, &[])?;
+            clock.mark(&batch.slice(0, 1), &[], now)?;
+            // The first row must stay clearly ahead, as it would be with no watermark at all.
+            Ok(Some(clock.watermark().min(first_time - 2)))
+        };
+        // A fault is reported when the row is really read.
+        if let Ok(Some(hold)) = hold() {
+            self.valve.set(split, Progress::active(hold));
+        }
+    }
+
+    /// Takes a split's periodic watermark, and raises it to `at_least`. An idle split stays idle.
+    pub fn on_interval(&mut self, split: usize, at_least: Timestamp, now: Timestamp) -> Result<()> {
+        if let Some(clock) = &mut self.splits[split].1 {
+            clock.on_interval(now)?;
+            clock.propose(at_least);
+        }
+        self.publish(split, self.valve.input(split).1 == InputState::Idle);
+        Ok(())
+    }
+
+    /// Lets a split hold nothing back until it has rows again.
+    pub fn set_idle(&mut self, split: usize, now: Timestamp) -> Result<()> {
+        self.on_interval(split, NO_WATERMARK, now).map(|()| self.publish(split, true))
+    }
+
+    /// Notes that a split has ended.
+    pub fn finish(&mut self, split: usize, now: Timestamp) -> Result<()> {
+        if self.open_ended {
+            return self.set_idle(split, now);
+        }
+        self.valve.set(split, Progress::FINISHED);
+        Ok(())
+    }
+
+    fn publish(&mut self, split: usize, idle: bool) {
+        let watermark = self.clock(split).map_or(NO_WATERMARK, SplitClock::watermark);
+        self.valve.set(split, Progress { watermark, idle });
+    }
+
+    /// Computes the output columns. Rows for which that fails, or that lack an event time, move to `bad`.
+    fn prepare(
+        &self,
+        split: usize,
+        rows: RecordBatch,
+        positions: Vec<u64>,
+        bad: &mut Vec<BadRow>,
+        now: Timestamp,
+    ) -> Result<Batch> {
+        if positions.len() != rows.num_rows() {
+            return Err(Error::new("the source gave rows without their positions"));
+        }
+        let origin = Origin {
+            split: self.splits[split].0.clone(),
+            unit: self.spec.source.position_unit(),
+            marks: vec![NO_WATERMARK; positions.len()].into(),
+            positions: positions.into(),
+            ceiling: END_OF_TIME,
+        };
+        let mut read = Batch { data: rows, origin: Some(origin) };
+        loop {
+            let faults = match self.compute(split, &read.data, now)? {
+                Ok(data) => return Ok(Batch { data, origin: read.origin }),
+                Err(faults) => faults,
+            };
+            bad.extend(faults.iter().map(|fault| BadRow {
+                position: read.origin.as_ref().map_or(0, |origin| origin.positions[fault.row]),
+                column: Some(self.schema.field(fault.column).name().clone()),
+                cause: fault.cause.clone(),
+                text: show_row(&read.data, fault.row),
+            }));
+            // Without a place for bad rows the first ends the job, so there is no point in looking for more.
+            read = if self.keeps_bad_rows {
+                read.without(faults.iter().map(|fault| fault.row as u32))?
+            } else {
+                read.slice(0, 0)
+            };
+        }
+    }
+
+    fn compute(&self, split: usize, read: &RecordBatch, now: Timestamp) -> Result<Result<RecordBatch, Vec<Fault>>> {
+        let mut columns = if self.spec.columns.is_some() { Vec::new() } else { read.columns().to_vec() };
+        for (column, expression) in self.spec.columns.iter().flatten().enumerate() {
+            match expression.evaluate(read, now) {
+                Ok(values) => columns.push(values),
+                Err(mut error) => {
+                    let row = error.take_row().filter(|row| *row < read.num_rows()).ok_or_else(|| error.clone())?;
+                    return Ok(Err(vec![Fault { row, column, cause: error.to_string() }]));
+                }
+            }
+        }
+        if let (Some(time), Some(clock)) = (&self.time, self.clock(split)) {
+            let column = &mut columns[time.column];
+            if matches!(time.strategy, Strategy::Ingestion) {
+                *column = time_column(vec![now.max(clock.watermark() + 1); read.num_rows()], column.data_type());
+            }
+            let faults = time_faults(column, time.column);
+            if !faults.is_empty() {
+                return Ok(Err(faults));
+            }
+        }
+        record_batch(&self.schema, columns, read.num_rows()).map(Ok)
+    }
+
+    fn set_bad_rows_aside(
+        &self,
+        split: usize,
+        mut bad: Vec<BadRow>,
+        chain: &mut Chain,
+        outlet: &mut dyn Outlet,
+    ) -> Result<()> {
+        bad.sort_by_key(|row| row.position);
+        let (id, Some(first)) = (&self.splits[split].0, bad.first()) else { return Ok(()) };
+        if !self.keeps_bad_rows {
+            let place = self.spec.source.position_unit().locate(id, first.position);
+            let column = first.column.as_ref().map(|name| format!(", column `{}`", crate::text::printable(name)));
+            return Err(Error::new(format!(
+                "{place}{}: {}\nTo set bad rows aside and go on, set 'floodmark.bad-rows.dir'.",
+                column.unwrap_or_default(),
+                first.cause
+            )));
+        }
+        chain.head.outputs.counters.bad += bad.len() as u64;
+        chain.run(outlet, |head, run| {
+            head.call(run, |_, context| context.downstream.rows(Port::Bad, bad_rows(id, &bad)?))
+        })
+    }
+}
+
+struct Fault {
+    row: usize,
+    column: usize,
+    cause: String,
+}
+
+fn time_faults(values: &dyn Array, column: usize) -> Vec<Fault> {
+    let in_range = |time: &Timestamp| (-TIME_LIMIT..=TIME_LIMIT).contains(time);
+    let Some(values) = values.as_primitive_opt::<TimestampMillisecondType>() else { return Vec::new() };
+    if values.null_count() == 0 && values.values().iter().all(in_range) {
+        return Vec::new();
+    }
+    let fault = |(row, time): (usize, Option<Timestamp>)| match time {
+        None => Some(Fault { row, column, cause: "the event time is NULL or missing".to_owned() }),
+        Some(time) if !in_range(&time) => {
+            Some(Fault { row, column, cause: format!("the event time {time} is out of range") })
+        }
+        Some(_) => None,
+    };
+    values.iter().enumerate().filter_map(fault).collect()
+}
+
+/// A source counts the rows that it read before each of its watermarks; some of those may have been set aside since.
+fn place_among_kept(mut watermarks: Vec<(usize, Timestamp)>, read: &[u64], kept: &Batch) -> Vec<(usize, Timestamp)> {
+    if let Some(origin) = kept.origin.as_ref().filter(|_| kept.len() < read.len()) {
+        for (rows_before, _) in &mut watermarks {
+            let next = read.get(*rows_before).copied().unwrap_or(u64::MAX);
+            *rows_before = origin.positions.partition_point(|position| *position < next);
+        }
+    }
+    watermarks
+}
+
+/// The columns that were read, as a JSON object of strings.
+fn show_row(rows: &RecordBatch, row: usize) -> String {
+    let cells = rows.schema_ref().fields().iter().zip(rows.columns()).map(|(field, column)| {
+        let value = array_value_to_string(column, row).ok().filter(|_| column.is_valid(row));
+        (field.name().clone(), value.into())
+    });
+    serde_json::Value::Object(cells.collect()).to_string()
+}

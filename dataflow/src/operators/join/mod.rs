@@ -1,0 +1,131 @@
+//! Joins of two streams.
+//!
+//! Their output is the left columns followed by the right ones; for a semi or anti join, the left ones alone.
+//! The two sides' keys must have the same types. A key with a NULL in it matches nothing.
+
+mod interval;
+mod window;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::SchemaRef;
+
+pub use interval::{IntervalJoin, TimeBounds};
+pub use window::WindowJoin;
+
+use super::{field, rows_layout, schema_of};
+use crate::batch::{record_batch, take_rows, true_rows};
+use crate::expression::ExpressionRef;
+use crate::graph::{Graph, Input, Stream};
+use crate::operator::Context;
+use crate::{Error, Result};
+
+const LEFT: usize = 0;
+const RIGHT: usize = 1;
+
+/// Names the sides in stored state.
+const SIDES: [&str; 2] = ["left", "right"];
+
+/// Which rows a join emits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum JoinKind {
+    /// The pairs that match.
+    Inner,
+    /// Those, and each left row with no partner, padded with NULL.
+    Left,
+    /// Those, and each right row with no partner.
+    Right,
+    /// Those, and each row of either side with no partner.
+    Full,
+    /// Each left row that has a partner, once.
+    Semi,
+    /// Each left row that has none.
+    Anti,
+}
+
+impl JoinKind {
+    fn pads(self, side: usize) -> bool {
+        matches!((self, side), (Self::Full, _) | (Self::Left, LEFT) | (Self::Right, RIGHT))
+    }
+
+    fn emits_pairs(self) -> bool {
+        !matches!(self, Self::Semi | Self::Anti)
+    }
+}
+
+/// What both joins do once they have found candidates.
+#[derive(Clone)]
+struct Pairing {
+    kind: JoinKind,
+    sides: [SchemaRef; 2],
+    keys: [Vec<usize>; 2],
+    pairs: SchemaRef,
+    condition: Option<ExpressionRef>,
+}
+
+impl Pairing {
+    fn new(
+        graph: &Graph,
+        inputs: [Stream; 2],
+        kind: JoinKind,
+        keys: [Vec<usize>; 2],
+        condition: Option<ExpressionRef>,
+    ) -> Self {
+        let sides = inputs.map(|input| graph.schema(input));
+        let pairs =
+            schema_of(sides.iter().flat_map(|side| side.fields()).map(|f| field(f.name(), f.data_type().clone())));
+        Self { kind, sides, keys, pairs, condition }
+    }
+
+    fn output(&self) -> SchemaRef {
+        if self.kind.emits_pairs() { &self.pairs } else { &self.sides[LEFT] }.clone()
+    }
+
+    fn inputs(&self, streams: [Stream; 2]) -> Vec<Input> {
+        streams.iter().zip(&self.keys).map(|(stream, keys)| stream.keyed(keys.clone())).collect()
+    }
+
+    fn layout(&self) -> String {
+        [LEFT, RIGHT].map(|side| rows_layout(&self.sides[side], &self.keys[side])).join(" with ")
+    }
+
+    /// Marks the rows of `side` whose key has a NULL in it.
+    fn null_keys(&self, side: usize, rows: &RecordBatch) -> Option<NullBuffer> {
+        let nulls = self.keys[side].iter().map(|&key| rows.column(key).logical_nulls());
+        nulls.fold(None, |all, more| NullBuffer::union(all.as_ref(), more.as_ref()))
+    }
+
+    fn side_by_side(&self, side: usize, own: &[ArrayRef], other: &[ArrayRef], rows: usize) -> Result<RecordBatch> {
+        record_batch(&self.pairs, if side == LEFT { [own, other] } else { [other, own] }.concat(), rows)
+    }
+
+    /// Tests candidates, given as rows of `side` and the columns of their partners. Emits those that meet the
+    /// condition, and gives their indexes.
+    fn confirm(
+        &self,
+        side: usize,
+        own: &RecordBatch,
+        other: &[ArrayRef],
+        context: &mut Context<'_>,
+    ) -> Result<Vec<u32>> {
+        let mut pairs = self.side_by_side(side, own.columns(), other, own.num_rows())?;
+        let mut confirmed: Vec<u32> = (0..pairs.num_rows() as u32).collect();
+        if let Some(condition) = &self.condition {
+            let met = condition.evaluate(&pairs, context.now()).map_err(Error::without_row)?;
+            confirmed =
+                true_rows(met.as_boolean_opt().ok_or_else(|| Error::new("a join's condition must be Boolean"))?);
+            pairs = take_rows(&pairs, &confirmed)?;
+        }
+        if self.kind.emits_pairs() {
+            context.emit(pairs)?;
+        }
+        Ok(confirmed)
+    }
+
+    /// Emits rows of `side` that have no partner, with NULL for the other side.
+    fn pad(&self, side: usize, rows: &RecordBatch, context: &mut Context<'_>) -> Result<()> {
+        let fields = self.sides[1 - side].fields();
+        let nulls: Vec<_> = fields.iter().map(|field| new_null_array(field.data_type(), rows.num_rows())).collect();
+        context.emit(self.side_by_side(side, rows.columns(), &nulls, rows.num_rows())?)
+    }
+}

@@ -1,0 +1,159 @@
+//! The operator that merges slices into windows and fires them.
+
+use std::sync::Arc;
+
+use arrow::array::AsArray;
+use arrow::datatypes::Int64Type;
+
+use super::slices::{Place, Slices, Sorter};
+use super::{Grid, Shared};
+use crate::aggregate::Groups;
+use crate::batch::BATCH_ROWS;
+use crate::key::{self, Encoded};
+use crate::operator::{Context, Firing, Holdings, Miss, Operator, Waiting};
+use crate::state::{Chunk, binaries, integers};
+use crate::time::{NO_WATERMARK, Timestamp, times};
+use crate::{Batch, Error, Result};
+
+/// The groups in one chunk of stored state.
+const CHUNK_GROUPS: usize = 1 << 16;
+
+pub(super) struct GridWindows {
+    shared: Arc<Shared>,
+    grid: Grid,
+    /// Whether the input comes from [`super::partial::Partial`].
+    takes_partials: bool,
+    slices: Slices,
+    /// The watermark on the wall clock. All windows that it closes have fired.
+    closed: Timestamp,
+}
+
+impl GridWindows {
+    pub fn new(shared: Arc<Shared>, grid: Grid, takes_partials: bool) -> Self {
+        Self { slices: Slices::new(grid, shared.calls.clone()), shared, grid, takes_partials, closed: NO_WATERMARK }
+    }
+
+    fn add_partials(&mut self, batch: &Batch, context: &mut Context<'_>) -> Result<()> {
+        let (keys, [time, counts, saved @ ..]) = batch.data.columns().split_at(self.shared.keys.len()) else {
+            return Err(Error::new("a partial aggregate lacks columns"));
+        };
+        let (keys, counts) = (Encoded::new(keys, batch.len())?, counts.as_primitive::<Int64Type>().values());
+        let mut sorted = Sorter::sort(self.grid, self.shared.zone(), times(time)?, context.judging_watermarks(batch));
+        for (place, rows) in sorted.places {
+            let partials = rows.iter().map(|&row| (row, keys.get(row as usize), counts[row as usize]));
+            self.slices.at(place).merge_saved(saved, partials)?;
+        }
+        sorted.misses.iter_mut().for_each(|miss| miss.count = counts[miss.row as usize].unsigned_abs());
+        context.late(0, batch, &sorted.misses)
+    }
+
+    fn add_rows(&mut self, batch: &Batch, walls: &[Timestamp], context: &mut Context<'_>) -> Result<()> {
+        let keys = Encoded::of_columns(&batch.data, &self.shared.keys)?;
+        let sorted = Sorter::sort(self.grid, self.shared.zone(), walls, context.judging_watermarks(batch));
+        for (place, rows) in sorted.places {
+            self.slices.at(place).add(&batch.data, &keys, &rows)?;
+        }
+        context.late(0, batch, &sorted.misses)
+    }
+
+    /// With allowed lateness, each row for a window that has fired makes it fire again, for that row's key.
+    fn add_rows_and_refire(&mut self, batch: &Batch, walls: &[Timestamp], context: &mut Context<'_>) -> Result<()> {
+        let (grid, closed, expired) = (self.grid, self.closed, self.closed.saturating_sub(self.shared.lateness));
+        let is_behind =
+            |(_, wall): &(usize, &Timestamp)| **wall <= closed && grid.windows(**wall).any(|w| w.1 - 1 <= closed);
+        let mut start = 0;
+        for (row, &wall) in walls.iter().enumerate().filter(is_behind) {
+            self.add_rows(&batch.slice(start, row - start), &walls[start..row], context)?;
+            start = row + 1;
+            let (slice, single) = (grid.slice_of(wall), batch.slice(row, 1));
+            if grid.last_end(slice) - 1 <= expired {
+                let deadline = grid.last_end(slice) - 1 + self.shared.lateness;
+                context.late(0, &single, &[Miss::new(0, wall, context.watermark(), deadline)])?;
+                continue;
+            }
+            let key = Encoded::of_columns(&single.data, &self.shared.keys)?;
+            self.slices.whole(slice).add(&single.data, &key, &[0])?;
+            for (_, end) in grid.windows(wall).filter(|(_, end)| (expired + 1..=closed).contains(&(end - 1))) {
+                let mut group = Groups::new(self.shared.calls.clone());
+                for slice in self.slices.of_window(end) {
+                    group.merge_some(slice, slice.keys.find(key.get(0)).into_iter())?;
+                }
+                emit(&self.shared, (grid.start(end), end), &group, context)?;
+            }
+        }
+        self.add_rows(&batch.slice(start, batch.len() - start), &walls[start..], context)
+    }
+}
+
+fn emit(
+    shared: &Shared,
+    (start, end): (Timestamp, Timestamp),
+    groups: &Groups,
+    context: &mut Context<'_>,
+) -> Result<()> {
+    context.fired(Firing { start, end, rows: groups.len() as u64 });
+    groups.runs(BATCH_ROWS).try_for_each(|run| {
+        let keys = run.iter().map(|&group| groups.keys.key(group));
+        shared.emit(keys, groups.accumulators.finish(&run)?, (vec![start; run.len()], vec![end; run.len()]), context)
+    })
+}
+
+impl Operator for GridWindows {
+    fn process(&mut self, _: usize, batch: Batch, context: &mut Context<'_>) -> Result<()> {
+        if self.takes_partials {
+            return self.add_partials(&batch, context);
+        }
+        let walls = self.grid.place(self.shared.zone(), times(batch.data.column(self.shared.time.index))?);
+        match self.shared.lateness {
+            0 => self.add_rows(&batch, &walls, context),
+            _ => self.add_rows_and_refire(&batch, &walls, context),
+        }
+    }
+
+    fn advance(&mut self, watermark: Timestamp, context: &mut Context<'_>) -> Result<()> {
+        let (watermark, lateness) = (self.shared.zone().wall_watermark(watermark), self.shared.lateness);
+        while let Some(end) = self.slices.next_end(self.closed).filter(|end| end - 1 <= watermark) {
+            let window = (self.grid.start(end), end);
+            self.slices.fire(end, lateness > 0, |groups| emit(&self.shared, window, groups, context))?;
+            self.closed = end - 1;
+            self.slices.expire(self.closed - lateness);
+        }
+        self.closed = watermark;
+        self.slices.expire(watermark.saturating_sub(lateness));
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Result<Vec<Chunk>> {
+        let mut chunks = Vec::new();
+        for (place, groups) in self.slices.iter() {
+            for run in groups.runs(CHUNK_GROUPS) {
+                let keys = || run.iter().map(|&group| groups.keys.key(group));
+                let mut columns = vec![
+                    integers(vec![place.slice; run.len()]),
+                    integers(vec![place.first_end; run.len()]),
+                    binaries(keys()),
+                    integers(run.iter().map(|&group| groups.counts[group as usize])),
+                ];
+                columns.extend(groups.accumulators.save(&run)?);
+                chunks.push(Chunk::new("slice", keys().map(|key| key::key_group(key::hash(key))).collect(), columns));
+            }
+        }
+        Ok(chunks)
+    }
+
+    fn restore(&mut self, chunk: Chunk, _: &mut Context<'_>) -> Result<()> {
+        let place = Place { slice: chunk.integers(0)?[0], first_end: chunk.integers(1)?[0] };
+        let (keys, counts) = (chunk.binaries(2)?, chunk.integers(3)?);
+        let groups = (0..chunk.len()).map(|row| (row as u32, keys.value(row), counts[row]));
+        self.slices.at(place).merge_saved(&chunk.columns[4..], groups)
+    }
+
+    fn holdings(&self) -> Holdings {
+        let waiting = self.slices.next_end(self.closed).map(|end| Waiting {
+            rows: self.slices.rows_in(end),
+            until: self.shared.zone().to_instant(end - 1),
+            window: Some((self.grid.start(end), end)),
+        });
+        Holdings { bytes: self.slices.bytes(), waiting }
+    }
+}

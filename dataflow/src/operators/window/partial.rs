@@ -1,0 +1,121 @@
+//! Aggregation before the shuffle.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::{DataType, SchemaRef};
+
+use super::slices::Sorter;
+use super::{Grid, Shared};
+use crate::aggregate::{Accumulators, Groups, Pick};
+use crate::batch::{BATCH_ROWS, record_batch};
+use crate::key::{self, Encoded};
+use crate::operator::{Context, Flush, Holdings, Operator, Waiting};
+use crate::operators::{field, schema_of};
+use crate::state::integers;
+use crate::time::{Timestamp, WALL_TIME, time_column, times};
+use crate::{Batch, Result};
+
+/// Past this size the tables no longer fit a cache, and keys seldom repeat, so they are passed on.
+const MOST_BYTES: usize = 8 << 20;
+
+/// The keys, a time on the grid, the number of rows, and each call's saved state.
+pub(super) fn schema(shared: &Shared) -> SchemaRef {
+    let keys = shared.schema.fields()[..shared.keys.len()].iter().cloned();
+    let states = shared.calls.iter().map(|call| field(call.result.name(), DataType::Binary));
+    schema_of(keys.chain([field("time", WALL_TIME), field("rows", DataType::Int64)]).chain(states))
+}
+
+/// Sums up each slice for each key, and passes it on before the watermark that closes its first window.
+///
+/// A row that is behind that watermark here may or may not be late downstream. It goes on by itself, with its origin,
+/// to be judged there. Everything is passed on before a barrier, so there is no state to store.
+pub(super) struct Partial {
+    shared: Arc<Shared>,
+    grid: Grid,
+    schema: SchemaRef,
+    slices: BTreeMap<Timestamp, Groups>,
+    /// After idleness, windows downstream may fire without waiting for this subtask, so it holds nothing.
+    was_idle: bool,
+}
+
+impl Partial {
+    pub fn new(shared: Arc<Shared>, grid: Grid, schema: SchemaRef) -> Self {
+        Self { shared, grid, schema, slices: BTreeMap::new(), was_idle: false }
+    }
+
+    fn columns(keys: Vec<ArrayRef>, times: Vec<Timestamp>, counts: ArrayRef, states: Vec<ArrayRef>) -> Vec<ArrayRef> {
+        [keys, vec![time_column(times, &WALL_TIME), counts], states].concat()
+    }
+
+    /// Passes on the slices whose first window `watermark` closes.
+    fn release(&mut self, watermark: Timestamp, context: &mut Context<'_>) -> Result<()> {
+        while let Some(first) =
+            self.slices.first_entry().filter(|first| self.grid.first_end(*first.key()) - 1 <= watermark)
+        {
+            let (slice, groups) = first.remove_entry();
+            for run in groups.runs(BATCH_ROWS) {
+                let keys = key::decode(&self.shared.key_types, run.iter().map(|&group| groups.keys.key(group)))?;
+                let counts = integers(run.iter().map(|&group| groups.counts[group as usize]));
+                let columns = Self::columns(keys, vec![slice - 1; run.len()], counts, groups.accumulators.save(&run)?);
+                context.emit(record_batch(&self.schema, columns, run.len())?)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn pass_singly(&self, batch: &Batch, walls: &[Timestamp], rows: &[u32], context: &mut Context<'_>) -> Result<()> {
+        let slots: Vec<u32> = (0..rows.len() as u32).collect();
+        let picks: Vec<_> = rows.iter().zip(&slots).map(|(&row, &group)| Pick { row, group }).collect();
+        let mut accumulators = Accumulators::new(self.shared.calls.clone());
+        accumulators.grow(rows.len());
+        accumulators.add(&batch.data, &picks)?;
+        let taken = batch.take(rows)?;
+        let keys = self.shared.keys.iter().map(|&key| taken.data.column(key).clone()).collect();
+        let times = rows.iter().map(|&row| walls[row as usize]).collect();
+        let columns = Self::columns(keys, times, integers(vec![1; rows.len()]), accumulators.save(&slots)?);
+        context.emit(taken.with_columns(&self.schema, columns)?)
+    }
+}
+
+impl Operator for Partial {
+    fn process(&mut self, _: usize, batch: Batch, context: &mut Context<'_>) -> Result<()> {
+        let zone = self.shared.zone();
+        let walls = self.grid.place(zone, times(batch.data.column(self.shared.time.index))?);
+        let keys = Encoded::of_columns(&batch.data, &self.shared.keys)?;
+        let sorted = Sorter::sort(self.grid, zone, &walls, context.judging_watermarks(&batch));
+        let mut behind: Vec<_> = sorted.misses.iter().map(|miss| miss.row).collect();
+        for (place, rows) in sorted.places {
+            if place.first_end == self.grid.first_end(place.slice) {
+                let groups = self.slices.entry(place.slice).or_insert_with(|| Groups::new(self.shared.calls.clone()));
+                groups.add(&batch.data, &keys, &rows)?;
+            } else {
+                behind.extend(rows);
+            }
+        }
+        if !behind.is_empty() {
+            behind.sort_unstable();
+            self.pass_singly(&batch, &walls, &behind, context)?;
+        }
+        if self.was_idle || self.holdings().bytes > MOST_BYTES { self.release(Timestamp::MAX, context) } else { Ok(()) }
+    }
+
+    fn advance(&mut self, watermark: Timestamp, context: &mut Context<'_>) -> Result<()> {
+        self.release(self.shared.zone().wall_watermark(watermark), context)
+    }
+
+    fn flush(&mut self, cause: Flush, context: &mut Context<'_>) -> Result<()> {
+        self.was_idle |= cause == Flush::Idle;
+        self.release(Timestamp::MAX, context)
+    }
+
+    fn holdings(&self) -> Holdings {
+        let waiting = self.slices.first_key_value().map(|(&slice, _)| {
+            let end = self.grid.first_end(slice);
+            let rows = self.slices.range(..=end).map(|(_, groups)| groups.rows).sum();
+            Waiting { rows, until: self.shared.zone().to_instant(end - 1), window: Some((self.grid.start(end), end)) }
+        });
+        Holdings { bytes: self.slices.values().map(Groups::bytes).sum(), waiting }
+    }
+}
