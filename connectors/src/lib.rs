@@ -1,1 +1,69 @@
 //! Sources, sinks and formats.
+//!
+//! [`Builtin`] builds them from table definitions. Building checks the options and nothing else: files, brokers and
+//! secrets are first touched when a task opens its reader or writer.
+
+mod blackhole;
+mod datagen;
+mod files;
+mod format;
+mod pace;
+mod projection;
+mod stored;
+mod terminal;
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use floodmark_dataflow::connector::{Connectors, Sink, Source, Table};
+use floodmark_dataflow::{Error, Result, Settings};
+use floodmark_storage::Access;
+
+pub use format::json;
+
+const CONNECTORS: [&str; 4] = ["filesystem", "datagen", "print", "blackhole"];
+
+/// The connectors that come with Floodmark.
+#[derive(Debug, Clone)]
+pub struct Builtin {
+    access: Arc<Access>,
+}
+
+impl Builtin {
+    /// Connectors that touch only the paths and secrets that `access` allows.
+    pub fn new(access: Access) -> Self {
+        Self { access: Arc::new(access) }
+    }
+}
+
+impl Connectors for Builtin {
+    fn source(&self, mut table: Table, projection: &[usize], settings: &Settings) -> Result<Arc<dyn Source>> {
+        let source: Arc<dyn Source> = match table.options.require("connector")?.as_str() {
+            "filesystem" => Arc::new(files::FileSource::new(&mut table, projection, settings, &self.access)?),
+            "datagen" => Arc::new(datagen::Datagen::new(&mut table, projection, settings)?),
+            other => return Err(unsuitable(other, "read")),
+        };
+        table.options.finish().map(|()| source)
+    }
+
+    fn sink(&self, mut table: Table, settings: &Settings) -> Result<Arc<dyn Sink>> {
+        let sink: Arc<dyn Sink> = match table.options.require("connector")?.as_str() {
+            "filesystem" => Arc::new(files::FileSink::new(&mut table, settings, &self.access)?),
+            "print" => Arc::new(terminal::Print::new(&mut table.options)?),
+            "blackhole" => Arc::new(blackhole::Blackhole),
+            other => return Err(unsuitable(other, "written")),
+        };
+        table.options.finish().map(|()| sink)
+    }
+
+    fn console(&self, schema: SchemaRef, settings: &Settings) -> Result<Arc<dyn Sink>> {
+        Ok(Arc::new(terminal::Console::new(&schema, settings.zone)))
+    }
+}
+
+fn unsuitable(connector: &str, verb: &str) -> Error {
+    if CONNECTORS.contains(&connector) {
+        return Error::new(format!("a table of the connector '{connector}' cannot be {verb}"));
+    }
+    format::unknown("connector", connector, &CONNECTORS)
+}

@@ -1,0 +1,158 @@
+//! Flink's `datagen` connector.
+//!
+//! Rows are numbered from 0, and of N splits, split i makes the rows i, i + N, i + 2N and so on. Sequences are a
+//! function of that number, so they resume exactly, at any parallelism.
+
+mod values;
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use floodmark_dataflow::batch::PositionUnit;
+use floodmark_dataflow::connector::{Poll, Source, SourceReader, Split, SplitReader, Subtask, Table};
+use floodmark_dataflow::text::show_count;
+use floodmark_dataflow::time::now;
+use floodmark_dataflow::{Result, Settings};
+use serde::{Deserialize, Serialize};
+
+use crate::format::BATCH_BYTES;
+use crate::format::read::Rows;
+use crate::pace::{Paced, take_rate};
+use crate::projection::Projection;
+use crate::stored::Stored;
+use values::{Generator, Moment};
+
+/// Where a split goes on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Position {
+    next_row: u64,
+    splits: u64,
+}
+
+impl Stored for Position {
+    const NAME: &str = "position of generated rows";
+    const TAG: u8 = b'g';
+}
+
+/// A source of made-up rows.
+#[derive(Clone)]
+pub(crate) struct Datagen {
+    /// One for each column of the table.
+    generators: Arc<[Generator]>,
+    projection: Arc<Projection<()>>,
+    rows: Option<u64>,
+    rows_per_second: f64,
+}
+
+impl Datagen {
+    pub(crate) fn new(table: &mut Table, projection: &[usize], settings: &Settings) -> Result<Self> {
+        let keys: [(&str, (), DataType); 0] = [];
+        let projection = Projection::new(&table.columns, projection, &keys, settings.zone)?;
+        let options = &mut table.options;
+        let generators = table.columns.iter().map(|column| {
+            Generator::new(
+                &format!("fields.{}", column.field.name()),
+                column.field.data_type(),
+                !column.required,
+                options,
+            )
+        });
+        let generators: Arc<[_]> = generators.collect::<Result<_>>()?;
+        let rows = generators.iter().filter_map(Generator::len).chain(options.number("number-of-rows")?).min();
+        let rows_per_second = take_rate(options, "rows-per-second")?.unwrap_or(10_000.0);
+        Ok(Self { generators, projection: Arc::new(projection), rows, rows_per_second })
+    }
+}
+
+impl Source for Datagen {
+    fn describe(&self) -> String {
+        let rows = self.rows.map_or("endless".to_owned(), show_count);
+        format!("datagen, {rows} rows at {} a second", self.rows_per_second)
+    }
+
+    fn is_bounded(&self) -> bool {
+        self.rows.is_some()
+    }
+
+    fn position_unit(&self) -> PositionUnit {
+        PositionUnit::Row
+    }
+
+    fn discover(&self, subtask: &Subtask, first: bool) -> Result<Vec<Split>> {
+        // The first look deals out all rows. After a rescale, further splits would repeat some.
+        let splits = if first { subtask.parallelism as u64 } else { 0 };
+        let split = |index| {
+            Ok(Split { id: format!("datagen-{index}"), position: Position { next_row: index, splits }.to_bytes()? })
+        };
+        (0..splits).map(split).collect()
+    }
+
+    fn open(&self, _subtask: &Subtask) -> Result<Box<dyn SourceReader>> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+impl SourceReader for Datagen {
+    fn open_split(&mut self, split: &Split, _alone: bool) -> Result<Box<dyn SplitReader>> {
+        let position = Position::from_bytes(&split.position)?;
+        let rows = Rows::new(&self.projection.wanted, false)?;
+        let generating = Generating { source: self.clone(), position, rows, random: fastrand::Rng::new() };
+        Ok(Box::new(Paced::new(Box::new(generating), self.rows_per_second / position.splits as f64)))
+    }
+}
+
+struct Generating {
+    source: Datagen,
+    position: Position,
+    rows: Rows,
+    random: fastrand::Rng,
+}
+
+impl SplitReader for Generating {
+    fn poll(&mut self, max_rows: usize) -> Result<Poll> {
+        let Datagen { generators, projection, rows, .. } = &self.source;
+        let end = rows.unwrap_or(u64::MAX);
+        if self.position.next_row >= end {
+            return Ok(Poll::Finished);
+        }
+        let generators: Vec<_> = projection.wanted.picked.iter().map(|&column| &generators[column]).collect();
+        let row_size: usize = generators.iter().map(|generator| generator.size()).sum();
+        let instant = now();
+        let moment = Moment { instant, wall: projection.wanted.zone.to_wall(instant) };
+        for _ in 0..max_rows.min(BATCH_BYTES / row_size.max(1)).max(1) {
+            let row = self.position.next_row;
+            if row >= end {
+                break;
+            }
+            for (generator, column) in generators.iter().zip(&mut self.rows.row.children) {
+                generator.push(column, row, moment, &mut self.random);
+            }
+            if let Err(fault) = self.rows.accept(row + 1) {
+                self.rows.reject(row + 1, fault, b"");
+            }
+            self.position.next_row = row.saturating_add(self.position.splits);
+        }
+        let no_metadata = |()| Err(floodmark_dataflow::Error::new("generated rows have no metadata"));
+        projection.assemble(self.rows.finish()?, no_metadata).map(Poll::Rows)
+    }
+
+    fn position(&self) -> Result<Vec<u8>> {
+        self.position.to_bytes()
+    }
+
+    fn fraction_read(&self) -> Option<f64> {
+        self.source.rows.map(|rows| (self.position.next_row as f64 / rows.max(1) as f64).min(1.0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_position_keeps_its_bytes() {
+        let (position, bytes) = (Position { next_row: 300, splits: 2 }, b"\x01g\xac\x02\x02");
+        assert_eq!(position.to_bytes().unwrap(), bytes);
+        assert_eq!(Position::from_bytes(bytes).unwrap(), position);
+    }
+}

@@ -1,0 +1,148 @@
+//! Files on local disk.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use floodmark_dataflow::text::printable;
+use floodmark_dataflow::{Error, Result};
+
+use super::{FileInfo, NewFile, OpenFile, Store, io_error};
+
+/// How many written bytes may wait before the disk is told to start on them.
+const WRITEBACK_BYTES: u64 = 8 << 20;
+
+pub(super) struct Local;
+
+impl Store for Local {
+    fn open(&self, path: &str) -> Result<Arc<dyn OpenFile>> {
+        let failed = |error| io_error("open", path, &error);
+        let file = File::open(path).map_err(failed)?;
+        Ok(Arc::new(LocalFile { metadata: file.metadata().map_err(failed)?, file, path: path.to_owned() }))
+    }
+
+    fn create_folder(&self, folder: &str) -> Result<()> {
+        let missing = Path::new(folder).ancestors().take_while(|folder| !folder.exists()).count();
+        fs::create_dir_all(folder).map_err(|error| io_error("create the folder", folder, &error))?;
+        Path::new(folder).ancestors().skip(1).take(missing).try_for_each(|parent| self.sync(&parent.to_string_lossy()))
+    }
+
+    fn create(&self, path: &str) -> Result<Box<dyn NewFile>> {
+        let file = File::create_new(path).map_err(|error| io_error("create", path, &error))?;
+        Ok(Box::new(GrowingFile { file, len: 0, on_its_way: 0 }))
+    }
+
+    fn sync(&self, path: &str) -> Result<()> {
+        File::open(path).and_then(|file| file.sync_all()).map_err(|error| io_error("sync", path, &error))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<bool> {
+        found(fs::rename(from, to)).map_err(|error| io_error("rename", from, &error))
+    }
+
+    fn exists(&self, path: &str) -> Result<bool> {
+        fs::exists(path).map_err(|error| io_error("look for", path, &error))
+    }
+
+    fn remove(&self, path: &str) -> Result<()> {
+        found(fs::remove_file(path)).map(drop).map_err(|error| io_error("remove", path, &error))
+    }
+
+    fn names(&self, folder: &str) -> Result<Vec<String>> {
+        let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
+        fs::read_dir(folder)
+            .and_then(|entries| entries.map(name).collect())
+            .map_err(|error| io_error("list", folder, &error))
+    }
+}
+
+fn found(result: io::Result<()>) -> io::Result<bool> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
+struct LocalFile {
+    file: File,
+    metadata: Metadata,
+    path: String,
+}
+
+impl OpenFile for LocalFile {
+    fn info(&self) -> FileInfo {
+        let modified =
+            self.metadata.mtime().saturating_mul(1000).saturating_add(self.metadata.mtime_nsec() / 1_000_000);
+        FileInfo { size: self.metadata.len(), modified }
+    }
+
+    fn stream(self: Arc<Self>, offset: u64, _expected_len: Option<usize>) -> Box<dyn Read + Send> {
+        Box::new(Stream { file: self, offset })
+    }
+
+    fn check_unchanged(&self, len: u64) -> Result<()> {
+        let change = match fs::metadata(&self.path) {
+            Ok(now) if now.ino() != self.metadata.ino() => "replaced",
+            Ok(now) if now.len() < len => "cut short",
+            // A file that has been removed has no more rows, and has lost none.
+            _ => return Ok(()),
+        };
+        Err(Error::new(format!("{} was {change} while it was being read; a file may only grow", printable(&self.path))))
+    }
+}
+
+struct Stream {
+    file: Arc<LocalFile>,
+    offset: u64,
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.file.file.read_at(buffer, self.offset).map_err(|error| match error.kind() {
+            ErrorKind::Interrupted => error,
+            _ => io::Error::other(io_error("read", &self.file.path, &error)),
+        })?;
+        self.offset += read as u64;
+        Ok(read)
+    }
+}
+
+/// Keeps the disk busy while rows are written, so that little is left to wait for at a checkpoint.
+struct GrowingFile {
+    file: File,
+    len: u64,
+    on_its_way: u64,
+}
+
+impl GrowingFile {
+    fn start_writeback(&mut self) {
+        // On Linux this advice starts writing the dirty pages without waiting. It is only a hint, so it may fail.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::fs::fadvise(&self.file, self.on_its_way, None, rustix::fs::Advice::DontNeed);
+        self.on_its_way = self.len;
+    }
+}
+
+impl Write for GrowingFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes)?;
+        self.len += written as u64;
+        if self.len - self.on_its_way >= WRITEBACK_BYTES {
+            self.start_writeback();
+        }
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl NewFile for GrowingFile {
+    fn close(&mut self) -> io::Result<()> {
+        self.start_writeback();
+        Ok(())
+    }
+}

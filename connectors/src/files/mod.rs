@@ -1,0 +1,119 @@
+//! The `filesystem` connector: files on local disk or S3.
+
+mod local;
+mod s3;
+mod sink;
+mod source;
+
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use arrow::datatypes::Fields;
+use floodmark_dataflow::text::printable;
+use floodmark_dataflow::time::Timestamp;
+use floodmark_dataflow::{Error, Options, Result};
+
+use crate::format::Format;
+pub(crate) use sink::FileSink;
+pub(crate) use source::FileSource;
+
+/// A file as it was when it was opened.
+#[derive(Debug, Clone, Copy)]
+struct FileInfo {
+    size: u64,
+    modified: Timestamp,
+}
+
+/// A file that is open for reading.
+trait OpenFile: Send + Sync {
+    fn info(&self) -> FileInfo;
+
+    /// Reads from `offset` on. The stream's errors carry an [`Error`].
+    fn stream(self: Arc<Self>, offset: u64, expected_len: Option<usize>) -> Box<dyn Read + Send>;
+
+    /// Fails if the path no longer leads to this file with at least `len` bytes.
+    fn check_unchanged(&self, _len: u64) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A file that is being written. Dropping it leaves nothing, or a part.
+trait NewFile: Write + Send {
+    /// Ends the file. It is durable after [`Store::sync`].
+    fn close(&mut self) -> io::Result<()>;
+}
+
+/// What the connector needs of a file system. Files are named by an absolute path or a URL.
+trait Store: Sync {
+    fn open(&self, file: &str) -> Result<Arc<dyn OpenFile>>;
+
+    fn create_folder(&self, folder: &str) -> Result<()>;
+
+    /// Starts a file that does not exist yet.
+    fn create(&self, file: &str) -> Result<Box<dyn NewFile>>;
+
+    /// Makes a closed file, or a folder's list of names, durable.
+    fn sync(&self, path: &str) -> Result<()>;
+
+    /// Gives a file another name, under which it appears whole. Tells whether there was such a file.
+    fn rename(&self, from: &str, to: &str) -> Result<bool>;
+
+    fn exists(&self, file: &str) -> Result<bool>;
+
+    /// Removes a file, if it exists.
+    fn remove(&self, file: &str) -> Result<()>;
+
+    /// The names of the files directly in a folder, hidden ones too.
+    fn names(&self, folder: &str) -> Result<Vec<String>>;
+}
+
+fn is_url(location: &str) -> bool {
+    location.contains("://")
+}
+
+fn store_of(location: &str) -> &'static dyn Store {
+    if is_url(location) { &s3::S3 } else { &local::Local }
+}
+
+/// Takes the option `path`, unresolved.
+fn take_path(options: &mut Options) -> Result<String> {
+    let path = options.require("path")?;
+    match path.split_once("://") {
+        _ if path.is_empty() => Err(Error::new("the option 'path' is empty")),
+        None | Some(("file", _)) => Ok(path),
+        // The message leaves the URL out, since it holds a secret.
+        Some((_, rest)) if rest.split('/').next().is_some_and(|host| host.contains([':', '@'])) => Err(Error::new(
+            "'path' cannot hold credentials or a port; S3 is configured by the workers' AWS_* variables",
+        )),
+        Some(("s3" | "s3a" | "s3p", _)) => Ok(path),
+        Some((scheme, _)) => Err(Error::new(format!(
+            "'path' must be a path, a file:// URL or an s3:// URL, not {}://",
+            printable(scheme)
+        ))),
+    }
+}
+
+/// Takes the option `format` and that format's own options.
+fn take_format(options: &mut Options, fields: &Fields) -> Result<Format> {
+    let name = options.require("format")?;
+    Format::new(&name, "", options, fields, &[])
+}
+
+/// Words an I/O error. It is transient unless it says something about the path or the content.
+fn io_error(doing: &str, path: &str, error: &io::Error) -> Error {
+    use io::ErrorKind::*;
+    if let Some(worded) = error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
+        return worded.clone();
+    }
+    let message = format!("cannot {doing} {}: {error}", printable(path));
+    match error.kind() {
+        NotFound | PermissionDenied | AlreadyExists | NotADirectory | IsADirectory | ReadOnlyFilesystem
+        | InvalidInput | InvalidData | InvalidFilename | FileTooLarge => Error::new(message),
+        _ => Error::transient(message),
+    }
+}
+
+/// Whether Flink and Hadoop skip a file or folder of this name.
+fn is_hidden(name: &str) -> bool {
+    name.starts_with(['.', '_'])
+}

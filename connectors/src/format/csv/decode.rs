@@ -1,0 +1,226 @@
+//! From CSV text to rows.
+
+use arrow::datatypes::Fields;
+use floodmark_dataflow::Result;
+
+use super::header::{place_of, preamble};
+use super::split::{Cell, Record, Splitter};
+use super::{CsvOptions, Header};
+use crate::format::lines::whole_lines;
+use crate::format::read::{Builder, Fault, Kind, Parsed, Rows, Wanted, Warn, integer_at, replace_with_null};
+use crate::format::{Cursor, Decode, Shape};
+
+/// Reads the records of one file, or any number of messages.
+pub(crate) struct Decoder {
+    options: CsvOptions,
+    declared: Fields,
+    fields: Fields,
+    warn: Warn,
+    rows: Rows,
+    splitter: Splitter,
+    /// For each of `fields`, the place of its cell.
+    places: Vec<usize>,
+    /// The number of cells in a record.
+    width: usize,
+    /// Whether the three above follow the file's shape yet.
+    shaped: bool,
+    has_header: bool,
+    unescaped: String,
+}
+
+impl Decoder {
+    pub(crate) fn new(options: &CsvOptions, wanted: &Wanted, warn: &Warn) -> Result<Self> {
+        Ok(Self {
+            options: options.clone(),
+            declared: wanted.declared.clone(),
+            fields: wanted.fields(),
+            warn: warn.clone(),
+            rows: Rows::new(wanted, options.ignore_parse_errors)?,
+            splitter: Splitter::new(options, options.delimiter.unwrap_or(',')),
+            places: wanted.picked.clone(),
+            width: wanted.declared.len(),
+            shaped: false,
+            has_header: false,
+            unescaped: String::new(),
+        })
+    }
+
+    fn follow(&mut self, shape: &Shape) -> Result<()> {
+        let Shape::Table { delimiter, header } = shape else { return Ok(()) };
+        self.splitter = Splitter::new(&self.options, *delimiter);
+        if let Some(header) = header {
+            self.places = self.fields.iter().map(|field| place_of(header, field.name())).collect::<Result<_>>()?;
+            // Spreadsheets pad rows with empty cells, the header too.
+            self.width = header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        }
+        (self.shaped, self.has_header) = (true, header.is_some());
+        Ok(())
+    }
+
+    /// Adds the record at `start`, which has just been split.
+    #[inline(always)]
+    fn add(&mut self, text: &[u8], start: usize, record: &Record, position: u64) {
+        let blank = |cell: &Cell| !cell.quoted && text[cell.range.clone()].trim_ascii().is_empty();
+        let cells = &self.splitter.cells;
+        // A row of empty cells is a row of nulls, as writers mean it, unless a header that nobody announced
+        // shows the file to be a spreadsheet's.
+        let spacing =
+            cells.len() <= 1 || self.width != cells.len() || self.has_header && self.options.header == Header::Auto;
+        if record.fault.is_none() && spacing && cells.iter().all(blank) {
+            return;
+        }
+        let read = match record.fault {
+            Some(cause) => Err(Fault::row(cause)),
+            None => self.values(text, start, record.end).and_then(|()| self.rows.accept(position)),
+        };
+        if let Err(fault) = read {
+            self.rows.reject(position, fault, &text[start..record.end]);
+        }
+    }
+
+    #[inline(always)]
+    fn values(&mut self, text: &[u8], start: usize, end: usize) -> Parsed<()> {
+        let record = simdutf8::basic::from_utf8(&text[start..end]).map_err(|_| Fault::not_text())?;
+        if self.splitter.cells.len() != self.width {
+            self.check_width(text)?;
+        }
+        let index = self.rows.row.len();
+        for ((column, &place), field) in self.rows.row.children.iter_mut().zip(&self.places).zip(&self.fields) {
+            let Some(cell) = self.splitter.cells.get(place) else {
+                column.push_null();
+                continue;
+            };
+            if let (Kind::Integer { spare_bits }, None) =
+                (column.kind, self.options.null_literal.as_ref().filter(|null| !null.is_empty()))
+                && let Some((value, _)) = integer_at(text, cell.range.start).filter(|(_, end)| *end == cell.range.end)
+                && column.push_integer(value, spare_bits).is_some()
+            {
+                continue;
+            }
+            let mut content = &record[cell.range.start - start..cell.range.end - start];
+            if !cell.quoted && self.options.trim_spaces {
+                content = content.trim_ascii();
+            }
+            let is_null = self.options.null_literal.as_deref() == Some(content);
+            if cell.escaped {
+                content = self.splitter.unescape(cell, content, &mut self.unescaped);
+            }
+            if is_null || content.is_empty() && self.options.empty_is_null[usize::from(cell.quoted)] {
+                column.push_null();
+            } else if let Err(fault) = push_cell(&self.options, column, content) {
+                if !self.options.ignore_parse_errors {
+                    return Err(fault.in_column(field.name()));
+                }
+                replace_with_null(column, index, field.name(), &self.warn);
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn check_width(&self, text: &[u8]) -> Parsed<()> {
+        let (cells, options) = (&self.splitter.cells, &self.options);
+        let empty = |cell: &Cell| text[cell.range.clone()].trim_ascii().is_empty();
+        let (allowed, option) = match cells.get(self.width..) {
+            None => {
+                (options.allow_missing_cells || options.ignore_parse_errors, "'csv.fail-on-missing-columns' = 'false'")
+            }
+            Some(extra) => (
+                options.allow_extra_cells || options.allow_trailing_comma && extra.iter().all(empty),
+                "'csv.ignore-trailing-unmappable' = 'true'",
+            ),
+        };
+        allowed.then_some(()).ok_or_else(|| {
+            let (found, width) = (cells.len(), self.width);
+            Fault::row(format!(
+                "expected {width} cells, but found {found}. Check 'csv.field-delimiter' and the quotes, or allow such \
+                 rows with {option}"
+            ))
+        })
+    }
+}
+
+#[inline(always)]
+fn push_cell(options: &CsvOptions, column: &mut Builder, content: &str) -> Parsed<()> {
+    let kind = column.kind;
+    match kind {
+        Kind::String => column.push_str(content),
+        Kind::Timestamp(unit) if column.push_usual_timestamp(content, unit).is_some() => {}
+        Kind::Array | Kind::Row => push_elements(options, column, content)?,
+        _ => column.push_text(content)?,
+    }
+    Ok(())
+}
+
+fn push_elements(options: &CsvOptions, column: &mut Builder, content: &str) -> Parsed<()> {
+    let parts = content.split(&options.element_delimiter).filter(|_| !content.is_empty());
+    let is_row = column.kind == Kind::Row;
+    if is_row && parts.clone().count() != column.children.len() {
+        return Err(column.misfit(content));
+    }
+    for (index, part) in parts.enumerate() {
+        let child = &mut column.children[if is_row { index } else { 0 }];
+        if options.null_literal.as_deref() == Some(part) || part.is_empty() && options.empty_is_null[0] {
+            child.push_null();
+        } else {
+            child.push_text(part)?;
+        }
+    }
+    column.close();
+    Ok(())
+}
+
+impl Decode for Decoder {
+    fn decode(&mut self, text: &[u8], last: bool, cursor: &mut Cursor, max_rows: usize) -> Result<()> {
+        let (text, mut at) = (whole_lines(text, last), 0);
+        if cursor.shape == Shape::Unknown {
+            let Some(found) = preamble(&self.options, &self.declared, text, last) else { return Ok(()) };
+            if found.title_lines > 0 {
+                (self.warn)("the lines above the header of a CSV file are taken for a title, and skipped".to_owned());
+            }
+            (at, cursor.shape) = (found.bytes, found.shape);
+            cursor.lines += found.lines;
+        }
+        if !self.shaped {
+            self.follow(&cursor.shape)?;
+        }
+        while at < text.len() && self.rows.len() < max_rows {
+            let Some(record) = self.splitter.record(text, at, last) else { break };
+            self.add(text, at, &record, cursor.lines + 1);
+            cursor.lines += record.lines;
+            at = record.next;
+        }
+        cursor.offset += at as u64;
+        Ok(())
+    }
+
+    fn decode_message(&mut self, message: &[u8], position: u64) {
+        match self.splitter.record(message, 0, true) {
+            Some(record) if record.fault.is_none() && message[record.next..].trim_ascii().is_empty() => {
+                self.add(message, 0, &record, position);
+            }
+            record => {
+                let cause = record.and_then(|record| record.fault).unwrap_or("the message holds more than one row");
+                self.rows.reject(position, Fault::row(cause), message);
+            }
+        }
+    }
+
+    fn whole_rows(&mut self, text: &[u8], _shape: &Shape) -> usize {
+        let (text, mut at) = (whole_lines(text, false), 0);
+        if !self.shaped {
+            return 0;
+        }
+        if self.splitter.is_plain(text) {
+            return text.len();
+        }
+        while let Some(record) = self.splitter.record(text, at, false) {
+            at = record.next;
+        }
+        at
+    }
+
+    fn rows(&mut self) -> &mut Rows {
+        &mut self.rows
+    }
+}

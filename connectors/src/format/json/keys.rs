@@ -1,0 +1,154 @@
+//! Which key comes next.
+//!
+//! Rows from one writer nearly always list their keys in one order, with the same spacing. So each key remembers the
+//! one that followed it last time, and a single comparison takes in the comma, the key, the colon and all spaces.
+
+use arrow::datatypes::{DataType, Fields};
+use hashbrown::HashMap;
+
+use super::syntax::Text;
+use crate::format::read::Parsed;
+use crate::format::vector::{Block, Vector, WIDTH, chunk_at};
+
+/// The most spellings that one kind of object remembers, and the longest, since keys may be data.
+const MOST_LEADS: usize = 1024;
+const LONGEST_LEAD: usize = 256;
+
+/// What stands before an object's first key.
+pub(super) const START: usize = 0;
+/// The place of a lead that is not remembered. Like [`START`], it matches no text.
+const UNREMEMBERED: usize = 1;
+
+/// Where a key's value goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Target {
+    /// To this field.
+    Field(usize),
+    /// To this field, whose name differs in letter case, unless the row also has the exact name.
+    OtherCase(usize),
+    Nowhere,
+}
+
+/// All the text from the end of one value to the start of the next, such as `, "price": `.
+struct Lead {
+    /// The first bytes of `text`, and a bit for each. No bit is set in a lead that matches nothing.
+    head: Block,
+    head_bits: u32,
+    text: Box<[u8]>,
+    target: Target,
+    next: usize,
+}
+
+impl Lead {
+    fn new(text: &[u8], target: Target) -> Self {
+        let head = std::array::from_fn(|index| text.get(index).copied().unwrap_or(0));
+        let head_bits = u32::MAX.unbounded_shr(WIDTH.saturating_sub(text.len()) as u32);
+        Self { head, head_bits, text: text.into(), target, next: START }
+    }
+
+    #[inline(always)]
+    fn is_at(&self, vector: impl Vector, bytes: &[u8], at: usize) -> bool {
+        match chunk_at(bytes, at) {
+            Some(block) if self.text.len().wrapping_sub(1) < WIDTH => {
+                !vector.equal(block, &self.head) & self.head_bits == 0
+            }
+            _ => !self.text.is_empty() && bytes[at..].starts_with(&self.text),
+        }
+    }
+}
+
+/// The keys of one kind of object.
+pub(super) struct Keys {
+    leads: Vec<Lead>,
+    by_text: HashMap<Box<[u8]>, usize>,
+    /// The fields to decode.
+    pub(super) fields: Fields,
+    /// Those and the ones to skip.
+    declared: Fields,
+    /// For each field, the keys of the rows within it.
+    pub(super) nested: Vec<Keys>,
+}
+
+impl Keys {
+    pub(super) fn new(fields: Fields, declared: Fields) -> Self {
+        let nested = fields.iter().map(|field| Self::within(field.data_type())).collect();
+        let leads = if fields.is_empty() && declared.is_empty() { Vec::new() } else { Self::first_leads() };
+        Self { leads, by_text: HashMap::new(), fields, declared, nested }
+    }
+
+    fn first_leads() -> Vec<Lead> {
+        vec![Lead::new(b"", Target::Nowhere), Lead::new(b"", Target::Nowhere)]
+    }
+
+    fn within(data_type: &DataType) -> Self {
+        match data_type {
+            DataType::Struct(fields) => Self::new(fields.clone(), fields.clone()),
+            DataType::List(item) => Self::within(item.data_type()),
+            DataType::Map(entry, _)
+                if let DataType::Struct(pair) = entry.data_type()
+                    && pair.len() == 2 =>
+            {
+                Self::within(pair[1].data_type())
+            }
+            _ => Self::new(Fields::empty(), Fields::empty()),
+        }
+    }
+
+    /// The lead that is at `at`, if it is the one that followed `previous` last time: its index, target and end.
+    #[inline(always)]
+    pub(super) fn predict(
+        &self,
+        vector: impl Vector,
+        bytes: &[u8],
+        at: usize,
+        previous: usize,
+    ) -> Option<(usize, Target, usize)> {
+        let index = self.leads.get(previous)?.next;
+        let lead = self.leads.get(index)?;
+        lead.is_at(vector, bytes, at).then(|| (index, lead.target, at + lead.text.len()))
+    }
+
+    /// Reads any lead, and remembers that it followed `previous`. Gives `None` at the end of the object.
+    #[inline(never)]
+    pub(super) fn read(
+        &mut self,
+        text: &Text<'_>,
+        at: usize,
+        previous: usize,
+        unescaped: &mut String,
+    ) -> Parsed<Option<(usize, Target, usize)>> {
+        let start = if previous == START { text.punctuation(at, b'{', "'{'")? } else { text.skip_space(at) };
+        if text.at(start) == b'}' {
+            return Ok(None);
+        }
+        let start = if previous == START { start } else { text.punctuation(start, b',', "',' or '}'")? };
+        let (name, end) = text.string(start, unescaped)?;
+        let end = text.punctuation(end, b':', "':'")?;
+        let spelled = &text.bytes[at..end];
+        if self.leads.is_empty() {
+            self.leads = Self::first_leads();
+        }
+        let index = match self.by_text.get(spelled) {
+            Some(&known) => known,
+            None if self.leads.len() == MOST_LEADS || spelled.len() > LONGEST_LEAD => {
+                return Ok(Some((UNREMEMBERED, self.target(name), end)));
+            }
+            None => {
+                self.by_text.insert(spelled.into(), self.leads.len());
+                self.leads.push(Lead::new(spelled, self.target(name)));
+                self.leads.len() - 1
+            }
+        };
+        self.leads[previous].next = index;
+        Ok(Some((index, self.leads[index].target, end)))
+    }
+
+    fn target(&self, key: &str) -> Target {
+        if self.declared.find(key).is_some() {
+            return self.fields.find(key).map_or(Target::Nowhere, |(index, _)| Target::Field(index));
+        }
+        let folded = |name| str::chars(name).flat_map(char::to_lowercase);
+        let similar = self.fields.iter().position(|field| folded(field.name()).eq(folded(key)));
+        similar.map_or(Target::Nowhere, Target::OtherCase)
+    }
+}

@@ -1,0 +1,138 @@
+//! Formats: between bytes and Arrow rows.
+
+pub(crate) mod csv;
+pub mod json;
+pub(crate) mod lines;
+mod raw;
+pub(crate) mod read;
+mod vector;
+pub(crate) mod write;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::Fields;
+use floodmark_dataflow::text::{excerpt, suggest};
+use floodmark_dataflow::{Error, Options, Result};
+use serde::{Deserialize, Serialize};
+
+use read::{Rows, Wanted, Warn};
+
+/// The most bytes that one row of a file may take.
+pub(crate) const ROW_LIMIT: usize = 16 << 20;
+
+/// The bytes of input after which a batch is handed on, so that it stays in cache.
+pub(crate) const BATCH_BYTES: usize = 1 << 20;
+
+/// How a file is laid out, as learned from its start. It is stored with the position, so variants are only added.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Shape {
+    /// Nothing has been read.
+    #[default]
+    Unknown,
+    /// One row on each line.
+    Lines,
+    /// JSON objects that may span lines, alone or in arrays.
+    Documents(json::Nesting),
+    /// CSV, with the names in its header, if it has one.
+    Table { delimiter: char, header: Option<Vec<String>> },
+}
+
+/// Where a decoder stands in a file.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Cursor {
+    /// The bytes of text that have been read.
+    pub(crate) offset: u64,
+    /// The line ends among them.
+    pub(crate) lines: u64,
+    pub(crate) shape: Shape,
+}
+
+/// Turns text into rows, which collect in [`Decode::rows`].
+pub(crate) trait Decode: Send {
+    /// Decodes rows from the start of `text` until the batch holds `max_rows`, and moves `cursor` past them.
+    /// Unless `last`, more text may follow, and an unfinished row is left alone.
+    fn decode(&mut self, text: &[u8], last: bool, cursor: &mut Cursor, max_rows: usize) -> Result<()>;
+
+    /// Decodes one message, such as the value of a Kafka record.
+    fn decode_message(&mut self, message: &[u8], position: u64);
+
+    /// The length of the whole rows at the start of `text`, if another decoder could read them on its own.
+    fn whole_rows(&mut self, text: &[u8], shape: &Shape) -> usize {
+        if *shape == Shape::Lines { lines::whole_lines(text, false).len() } else { 0 }
+    }
+
+    /// The batch under construction.
+    fn rows(&mut self) -> &mut Rows;
+}
+
+/// Turns rows into text.
+pub(crate) trait Encode: Send {
+    /// Appends each row and a newline to `out`, and the index of that newline to `ends`.
+    fn encode(&mut self, rows: &RecordBatch, out: &mut Vec<u8>, ends: &mut Vec<usize>) -> Result<()>;
+
+    /// Appends what each file starts with.
+    fn header(&mut self, _out: &mut Vec<u8>) {}
+}
+
+/// A format in which each row stands on its own, so that it suits both files and messages.
+#[derive(Debug, Clone)]
+pub(crate) enum Format {
+    Json(json::JsonOptions),
+    Csv(csv::CsvOptions),
+    Raw,
+}
+
+impl Format {
+    /// Takes the options of the format `name`, which stand under `prefix`, and checks that it can hold `fields`.
+    /// `others` are the further formats that the connector has.
+    pub(crate) fn new(
+        name: &str,
+        prefix: &str,
+        options: &mut Options,
+        fields: &Fields,
+        others: &[&str],
+    ) -> Result<Self> {
+        for field in fields {
+            read::Builder::new(field.data_type(), Default::default())
+                .map_err(|error| error.context(format_args!("column '{}'", field.name())))?;
+        }
+        match name {
+            "json" => json::JsonOptions::new(prefix, options, fields).map(Self::Json),
+            "csv" => csv::CsvOptions::new(prefix, options, fields).map(Self::Csv),
+            "raw" => raw::check(prefix, options, fields).map(|()| Self::Raw),
+            _ => Err(unknown("format", name, &[&["json", "csv", "raw"], others].concat())),
+        }
+    }
+
+    /// The name that the option `format` gives it.
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Json(_) => "json",
+            Self::Csv(_) => "csv",
+            Self::Raw => "raw",
+        }
+    }
+
+    /// A decoder for one file, or for any number of messages.
+    pub(crate) fn decoder(&self, wanted: &Wanted, warn: &Warn) -> Result<Box<dyn Decode>> {
+        Ok(match self {
+            Self::Json(options) => Box::new(json::Decoder::with_options(options, wanted, warn)?),
+            Self::Csv(options) => Box::new(csv::Decoder::new(options, wanted, warn)?),
+            Self::Raw => Box::new(raw::Decoder::new(wanted)?),
+        })
+    }
+
+    /// An encoder for rows of `fields`.
+    pub(crate) fn encoder(&self, fields: &Fields) -> Box<dyn Encode> {
+        match self {
+            Self::Json(options) => Box::new(json::Encoder::with_options(options, fields)),
+            Self::Csv(options) => Box::new(csv::Encoder::new(options, fields)),
+            Self::Raw => Box::new(raw::Encoder),
+        }
+    }
+}
+
+/// The error for a name that is not among the `known`.
+pub(crate) fn unknown(noun: &str, name: &str, known: &[&str]) -> Error {
+    let hint = suggest(name, known.iter().copied());
+    Error::new(format!("unknown {noun} '{}'.{hint} The choices are '{}'", excerpt(name), known.join("', '")))
+}

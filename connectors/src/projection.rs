@@ -1,0 +1,100 @@
+//! Where each column of a source's batches comes from: the data, or the connector's metadata.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, new_empty_array};
+use arrow::compute::{CastOptions, can_cast_types, cast_with_options};
+use arrow::datatypes::{DataType, Fields, Schema, SchemaRef, TimestampMillisecondType};
+use floodmark_dataflow::batch::record_batch;
+use floodmark_dataflow::connector::{Column, Fetched};
+use floodmark_dataflow::graph::type_name;
+use floodmark_dataflow::time::{Zone, instant_type};
+use floodmark_dataflow::{Error, Result};
+
+use crate::format::read::Wanted;
+use crate::format::unknown;
+
+/// A metadata key of a connector: its name, what the connector calls it, and its type.
+pub(crate) type MetadataKey<M> = (&'static str, M, DataType);
+
+#[derive(Debug, Clone, Copy)]
+enum Origin<M> {
+    /// The decoded column at this index.
+    Data(usize),
+    Metadata(M),
+}
+
+/// The columns that a job reads of a table.
+#[derive(Debug)]
+pub(crate) struct Projection<M> {
+    /// What to decode.
+    pub(crate) wanted: Wanted,
+    origins: Vec<Origin<M>>,
+    schema: SchemaRef,
+}
+
+impl<M: Copy> Projection<M> {
+    pub(crate) fn new(columns: &[Column], projection: &[usize], keys: &[MetadataKey<M>], zone: Zone) -> Result<Self> {
+        let metadata = columns.iter().map(|column| metadata_of(column, keys)).collect::<Result<Vec<_>>>()?;
+        let mut wanted = Wanted { declared: data_fields(columns), picked: Vec::new(), required: Vec::new(), zone };
+        let (mut origins, mut fields) = (Vec::new(), Vec::new());
+        for &index in projection {
+            let column = columns.get(index).ok_or_else(|| Error::new(format!("the table has no column {index}")))?;
+            fields.push(column.field.clone());
+            origins.push(metadata[index].map(Origin::Metadata).unwrap_or_else(|| {
+                let declared = metadata[..index].iter().filter(|key| key.is_none()).count();
+                Origin::Data(wanted.pick(declared, column.required))
+            }));
+        }
+        Ok(Self { wanted, origins, schema: Arc::new(Schema::new(fields)) })
+    }
+
+    /// Turns decoded rows into the source's batch. `metadata` gives a column of the key's own type.
+    pub(crate) fn assemble(
+        &self,
+        decoded: Fetched,
+        mut metadata: impl FnMut(M) -> Result<ArrayRef>,
+    ) -> Result<Fetched> {
+        let columns = self.origins.iter().zip(self.schema.fields()).map(|(origin, field)| match *origin {
+            Origin::Data(index) => Ok(decoded.rows.column(index).clone()),
+            Origin::Metadata(_) if decoded.positions.is_empty() => Ok(new_empty_array(field.data_type())),
+            Origin::Metadata(key) => convert(&metadata(key)?, field.data_type(), self.wanted.zone)
+                .map_err(|error| error.context(format_args!("column '{}'", field.name()))),
+        });
+        let rows = record_batch(&self.schema, columns.collect::<Result<_>>()?, decoded.rows.num_rows())?;
+        Ok(Fetched { rows, ..decoded })
+    }
+}
+
+/// The columns that are not metadata.
+pub(crate) fn data_fields(columns: &[Column]) -> Fields {
+    columns.iter().filter(|column| column.metadata.is_none()).map(|column| column.field.clone()).collect()
+}
+
+/// The metadata key of a column, if it has one. An unknown key or an unfit type is refused.
+pub(crate) fn metadata_of<M: Copy>(column: &Column, keys: &[MetadataKey<M>]) -> Result<Option<M>> {
+    let Some(name) = &column.metadata else { return Ok(None) };
+    let error = match keys.iter().find(|(known, ..)| known == name) {
+        Some((_, key, data_type)) if can_cast_types(data_type, column.field.data_type()) => return Ok(Some(*key)),
+        Some((.., data_type)) => Error::new(format!("the metadata '{name}' has the type {}", type_name(data_type))),
+        None if keys.is_empty() => {
+            Error::new("the connector has no metadata here; declare the column VIRTUAL or drop it")
+        }
+        None => unknown("metadata key", name, &keys.iter().map(|(name, ..)| *name).collect::<Vec<_>>()),
+    };
+    Err(error.context(format_args!("column '{}'", column.field.name())))
+}
+
+/// Casts metadata. Between an instant and a wall-clock reading, it goes by the session's zone.
+pub(crate) fn convert(column: &ArrayRef, to: &DataType, zone: Zone) -> Result<ArrayRef> {
+    let strictly = CastOptions { safe: false, ..CastOptions::default() };
+    let shift: fn(Zone, i64) -> i64 = match (column.data_type(), to) {
+        (DataType::Timestamp(_, Some(_)), DataType::Timestamp(_, None)) => Zone::to_wall,
+        (DataType::Timestamp(_, None), DataType::Timestamp(_, Some(_))) => Zone::to_instant,
+        _ => return Ok(cast_with_options(column, to, &strictly)?),
+    };
+    let millis = cast_with_options(column, &instant_type(), &strictly)?;
+    let shifted = millis.as_primitive::<TimestampMillisecondType>();
+    let shifted = shifted.unary::<_, TimestampMillisecondType>(|time| shift(zone, time));
+    Ok(cast_with_options(&shifted, to, &strictly)?)
+}

@@ -1,0 +1,38 @@
+//! Positions and committables as checkpoints hold them: a version byte, then the value in postcard's format.
+
+use floodmark_dataflow::{Error, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// A value that outlives the process. Any change to its fields needs a new version.
+pub(crate) trait Stored: Serialize + DeserializeOwned {
+    /// What it is, for messages.
+    const NAME: &str;
+    /// Tells one connector's values from another's, so that a table cannot resume from the wrong kind.
+    const TAG: u8;
+    const VERSION: u8 = 1;
+
+    fn to_bytes(&self) -> Result<Vec<u8>> {
+        Ok(postcard::to_extend(self, vec![Self::VERSION, Self::TAG])?)
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        match *bytes {
+            [version, ..] if version != Self::VERSION => Err(Error::new(format!(
+                "a stored {} has the version {version}, and this release reads version {}",
+                Self::NAME,
+                Self::VERSION
+            ))),
+            [_, tag, ref value @ ..] if tag == Self::TAG => Ok(postcard::from_bytes(value)?),
+            _ => Err(Error::new(format!(
+                "the stored state is not a {}; has the table's connector or format changed?",
+                Self::NAME
+            ))),
+        }
+    }
+}
+
+/// A short, stable stand-in for the user's text, which is safe in the name of a file or a transaction.
+pub(crate) fn short_hash(text: &str) -> String {
+    format!("{:012x}", xxhash_rust::xxh3::xxh3_64(text.as_bytes()) >> 16)
+}

@@ -1,0 +1,64 @@
+//! Rows for people: Flink's `print` connector, and the table that a bare `SELECT` shows.
+
+mod console;
+mod print;
+
+use std::io::{ErrorKind, Write};
+
+use floodmark_dataflow::{Error, Result};
+
+use crate::format::write::{Values, View, elements};
+pub(crate) use console::Console;
+pub(crate) use print::Print;
+
+/// Writes whole lines at once, so that subtasks do not cut into each other's.
+fn emit(mut stream: impl Write, name: &str, lines: &[u8]) -> Result<()> {
+    stream.write_all(lines).and_then(|()| stream.flush()).map_err(|error| match error.kind() {
+        ErrorKind::BrokenPipe => Error::new(format!("{name} was closed")),
+        _ => Error::new(format!("cannot write to {name}: {error}")),
+    })
+}
+
+/// Appends `items` between brackets, with a comma and a space between them.
+fn write_list<T>(
+    out: &mut Vec<u8>,
+    [opening, closing]: [&str; 2],
+    items: impl IntoIterator<Item = T>,
+    mut write: impl FnMut(T, &mut Vec<u8>),
+) {
+    out.extend_from_slice(opening.as_bytes());
+    for (index, item) in items.into_iter().enumerate() {
+        out.extend_from_slice(if index == 0 { b"" } else { b", " });
+        write(item, out);
+    }
+    out.extend_from_slice(closing.as_bytes());
+}
+
+/// One way to show values. Nested ones have the same form in all.
+trait Notation {
+    const NULL: &str;
+    const ROW_BRACKETS: [&str; 2];
+
+    /// Appends a value that is neither null nor nested.
+    fn scalar(&self, view: &mut View<'_>, row: usize, out: &mut Vec<u8>);
+
+    fn value(&self, view: &mut View<'_>, row: usize, out: &mut Vec<u8>) {
+        if view.is_null(row) {
+            return out.extend_from_slice(Self::NULL.as_bytes());
+        }
+        match &mut view.values {
+            Values::Rows(fields) => {
+                write_list(out, Self::ROW_BRACKETS, fields, |(_, field), out| self.value(field, row, out))
+            }
+            Values::Arrays(offsets, items) => {
+                write_list(out, ["[", "]"], elements(offsets, row), |item, out| self.value(items, item, out));
+            }
+            Values::Maps(offsets, entries) => write_list(out, ["{", "}"], elements(offsets, row), |entry, out| {
+                self.value(&mut entries[0], entry, out);
+                out.push(b'=');
+                self.value(&mut entries[1], entry, out);
+            }),
+            _ => self.scalar(view, row, out),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Flink's `print` connector: one line such as `+I[1, a]` for each row.
+
+use arrow::array::RecordBatch;
+use floodmark_dataflow::connector::{Committable, Sink, SinkWriter, Subtask};
+use floodmark_dataflow::text::{Fraction, printable, write_date, write_time_of_day};
+use floodmark_dataflow::{Options, Result};
+
+use super::{Notation, emit, write_list};
+use crate::format::write::{Spelling, Values, View, write_integer, write_java_decimal};
+
+#[derive(Clone)]
+pub(crate) struct Print {
+    /// What each line starts with: the identifier, until a subtask adds its number.
+    prefix: String,
+    standard_error: bool,
+}
+
+impl Print {
+    pub(crate) fn new(options: &mut Options) -> Result<Self> {
+        let prefix = options.take("print-identifier").unwrap_or_default();
+        Ok(Self { prefix, standard_error: options.flag("standard-error")?.unwrap_or(false) })
+    }
+
+    fn lines(&self, rows: &RecordBatch) -> Result<Vec<u8>> {
+        let (mut views, mut lines) = (View::all(rows.columns())?, Vec::new());
+        for row in 0..rows.num_rows() {
+            lines.extend_from_slice(self.prefix.as_bytes());
+            write_list(&mut lines, Java::ROW_BRACKETS, &mut views, |view, out| Java.value(view, row, out));
+            lines.push(b'\n');
+        }
+        Ok(lines)
+    }
+}
+
+impl Sink for Print {
+    fn describe(&self) -> String {
+        format!("print {}", printable(&self.prefix)).trim_end().to_owned()
+    }
+
+    fn open(&self, subtask: &Subtask, _recovered: &[Committable]) -> Result<Box<dyn SinkWriter>> {
+        let number = (subtask.parallelism > 1).then(|| (subtask.index + 1).to_string());
+        let parts: Vec<_> = [self.prefix.clone()].into_iter().filter(|name| !name.is_empty()).chain(number).collect();
+        let prefix = if parts.is_empty() { String::new() } else { parts.join(":") + "> " };
+        Ok(Box::new(Self { prefix, ..self.clone() }))
+    }
+}
+
+impl SinkWriter for Print {
+    fn write(&mut self, rows: &RecordBatch) -> Result<()> {
+        let lines = self.lines(rows)?;
+        if self.standard_error {
+            emit(std::io::stderr().lock(), "standard error", &lines)
+        } else {
+            emit(std::io::stdout().lock(), "standard output", &lines)
+        }
+    }
+}
+
+/// Values as Java's `toString` shows them.
+struct Java;
+
+impl Java {
+    /// The fraction has 3, 6 or 9 digits. A whole minute has no seconds, unless it is part of an instant.
+    fn time_of_day(out: &mut Vec<u8>, seconds: u32, nanos: u32, keep_seconds: bool) {
+        let digits = [0, 3, 6].into_iter().find(|digits| nanos.is_multiple_of(10_u32.pow(9 - digits))).unwrap_or(9);
+        write_time_of_day(out, seconds, nanos, Fraction::Digits(digits as u8));
+        if !keep_seconds && nanos == 0 && seconds.is_multiple_of(60) {
+            out.truncate(out.len() - ":00".len());
+        }
+    }
+}
+
+impl Notation for Java {
+    const NULL: &str = "null";
+    const ROW_BRACKETS: [&str; 2] = ["+I[", "]"];
+
+    fn scalar(&self, view: &mut View<'_>, row: usize, out: &mut Vec<u8>) {
+        match &view.values {
+            Values::Decimals(decimals, scale) => write_java_decimal(out, decimals[row], *scale),
+            Values::Times(millis) => {
+                let millis = millis[row] as u32;
+                Self::time_of_day(out, millis / 1000, millis % 1000 * 1_000_000, false);
+            }
+            Values::Timestamps(timestamps) => {
+                let (seconds, nanos) = timestamps.get(row);
+                write_date(out, seconds.div_euclid(86_400));
+                out.push(b'T');
+                Self::time_of_day(out, seconds.rem_euclid(86_400) as u32, nanos, timestamps.are_instants);
+                out.extend(timestamps.are_instants.then_some(b'Z'));
+            }
+            Values::Bytes(bytes) => {
+                write_list(out, ["[", "]"], bytes.get(row), |&byte, out| write_integer(out, i64::from(byte as i8)));
+            }
+            _ => view.write_scalar(row, Spelling::default(), out),
+        }
+    }
+}
