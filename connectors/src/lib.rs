@@ -11,6 +11,8 @@ mod pace;
 mod projection;
 mod stored;
 mod terminal;
+#[cfg(test)]
+mod testing;
 
 use std::sync::Arc;
 

@@ -148,6 +148,49 @@ impl SplitReader for Generating {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::{Outcome, flink_columns, read, source, subtask, table};
+
+    const FAST: [(&str, &str); 2] = [("connector", "datagen"), ("rows-per-second", "1e12")];
+
+    #[test]
+    fn a_sequence_is_shared_among_subtasks_and_resumes() {
+        let options = [("fields.n.kind", "sequence"), ("fields.n.start", "-5"), ("fields.n.end", "94")];
+        let source = source(table(&[("n", DataType::Int8)], &[&FAST[..], &options].concat()), "/".as_ref()).unwrap();
+        let three = Subtask { parallelism: 3, ..subtask() };
+        let (mut outcome, mut reader) = (Outcome::default(), source.open(&three).unwrap());
+        for split in source.discover(&three, true).unwrap() {
+            let mut first = reader.open_split(&split, false).unwrap();
+            let Poll::Rows(fetched) = first.poll(7).unwrap() else { panic!("no rows") };
+            outcome.add(fetched);
+            let resumed = Split { position: first.position().unwrap(), ..split };
+            assert!(outcome.drain(&mut *reader.open_split(&resumed, false).unwrap()).unwrap());
+        }
+        let mut expected: Vec<_> = (-5..95).map(|n| format!("{{\"n\":{n}}}")).collect();
+        expected.sort();
+        outcome.rows.sort();
+        assert_eq!(outcome.rows, expected);
+    }
+
+    #[test]
+    fn random_values_of_every_type_keep_to_their_options() {
+        let options = [
+            ("number-of-rows", "200"),
+            ("fields.s.length", "3"),
+            ("fields.n.null-rate", "1"),
+            ("fields.d2.min", "1.5"),
+            ("fields.d2.max", "1.6"),
+            ("fields.r.a.min", "7"),
+            ("fields.r.a.max", "7"),
+            ("fields.ar.length", "2"),
+        ];
+        let source = source(table(&flink_columns(), &[&FAST[..], &options].concat()), "/".as_ref()).unwrap();
+        let rows = read(&*source, None).unwrap().rows;
+        assert_eq!(rows.len(), 200);
+        for row in rows.iter().map(|row| serde_json::from_str::<serde_json::Value>(row).unwrap()) {
+            assert!(row["s"].as_str().unwrap().len() == 3 && row["n"].is_null() && row["r"]["a"] == 7, "{row}");
+            assert!((1.5..=1.6).contains(&row["d2"].as_f64().unwrap()) && row["ar"].as_array().unwrap().len() == 2);
+        }
+    }
 
     #[test]
     fn the_stored_position_keeps_its_bytes() {

@@ -1,6 +1,7 @@
 //! The `filesystem` connector: files on local disk or S3.
 
 mod local;
+mod parquet;
 mod s3;
 mod sink;
 mod source;
@@ -19,13 +20,13 @@ pub(crate) use source::FileSource;
 
 /// A file as it was when it was opened.
 #[derive(Debug, Clone, Copy)]
-struct FileInfo {
+pub(crate) struct FileInfo {
     size: u64,
     modified: Timestamp,
 }
 
 /// A file that is open for reading.
-trait OpenFile: Send + Sync {
+pub(crate) trait OpenFile: Send + Sync {
     fn info(&self) -> FileInfo;
 
     /// Reads from `offset` on. The stream's errors carry an [`Error`].
@@ -38,7 +39,7 @@ trait OpenFile: Send + Sync {
 }
 
 /// A file that is being written. Dropping it leaves nothing, or a part.
-trait NewFile: Write + Send {
+pub(crate) trait NewFile: Write + Send {
     /// Ends the file. It is durable after [`Store::sync`].
     fn close(&mut self) -> io::Result<()>;
 }
@@ -93,18 +94,39 @@ fn take_path(options: &mut Options) -> Result<String> {
     }
 }
 
-/// Takes the option `format` and that format's own options.
-fn take_format(options: &mut Options, fields: &Fields) -> Result<Format> {
-    let name = options.require("format")?;
-    Format::new(&name, "", options, fields, &[])
+/// What files hold.
+#[derive(Debug, Clone)]
+enum FileFormat {
+    Text(Format),
+    Parquet(parquet::ParquetOptions),
+}
+
+impl FileFormat {
+    /// Takes the option `format` and that format's own options.
+    fn take(options: &mut Options, fields: &Fields) -> Result<Self> {
+        match options.require("format")?.as_str() {
+            "parquet" => parquet::ParquetOptions::take(options).map(Self::Parquet),
+            name => Format::new(name, "", options, fields, &["parquet"]).map(Self::Text),
+        }
+    }
+
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Text(format) => format.name(),
+            Self::Parquet(_) => "parquet",
+        }
+    }
+}
+
+/// The [`Error`] that a store has put into an I/O error.
+fn worded(error: &io::Error) -> Option<Error> {
+    error.get_ref()?.downcast_ref().cloned()
 }
 
 /// Words an I/O error. It is transient unless it says something about the path or the content.
 fn io_error(doing: &str, path: &str, error: &io::Error) -> Error {
     use io::ErrorKind::*;
-    if let Some(worded) = error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
-        return worded.clone();
-    }
+
     let message = format!("cannot {doing} {}: {error}", printable(path));
     match error.kind() {
         NotFound | PermissionDenied | AlreadyExists | NotADirectory | IsADirectory | ReadOnlyFilesystem

@@ -139,3 +139,26 @@ impl SinkWriter for Console {
         self.show(&[]).map(|()| None)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use floodmark_dataflow::time::instant_type;
+
+    use super::*;
+    use crate::testing::batch;
+
+    #[test]
+    fn the_header_comes_once_and_cells_line_up() {
+        let columns = [("k", DataType::Utf8), ("n", DataType::Int32), ("ts", instant_type())];
+        let rows = batch(&columns, "{\"k\":\"北京\",\"n\":1,\"ts\":\"2024-01-01\"}\n{\"k\":\"\\u001b[2J\"}");
+        let console = Console::new(&rows.schema(), Zone::Fixed(3_600_000));
+        let lines = |row| console.table.lock().lines(&console.cells(&rows.slice(row, 1)).unwrap());
+        let expected = [
+            "k                n  ts",
+            "--------  --------  -----------------------",
+            "北京             1  2024-01-01 01:00:00.000",
+            "\\u{1b}[2J      NULL  NULL\n",
+        ];
+        assert_eq!(lines(0) + &lines(1), expected.join("\n"));
+    }
+}

@@ -95,3 +95,20 @@ impl Notation for Java {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{FLINK_ROW, batch, flink_columns};
+
+    #[test]
+    fn lines_are_spelled_as_flink_spells_them() {
+        let lines = Print::new(&mut Options::default()).unwrap().lines(&batch(&flink_columns(), FLINK_ROW)).unwrap();
+        let expected = concat!(
+            "+I[a\u{1}\n\u{1f}/é\"\\, a-b_c, abcdefghijklmnopqrstuvwxyz, , null, true, 1.5, 1.0E-5, NaN, 1200.000, ",
+            "1.500, 1.200E-7, 2024-01-02, 10:00:00.120, 2024-01-02T03:04:00.120, 2024-01-02T03:04, ",
+            "2023-11-14T22:13:20.100Z, [0, -1, 16], +I[1, x y], [a, null, b]]\n"
+        );
+        assert_eq!(String::from_utf8(lines).unwrap(), expected);
+    }
+}

@@ -2,6 +2,8 @@
 
 mod commit;
 mod part;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,12 +16,14 @@ use floodmark_dataflow::text::printable;
 use floodmark_dataflow::{Error, Options, Result, Settings};
 use floodmark_storage::Access;
 
-use super::{store_of, take_format, take_path};
+use super::parquet::ParquetPart;
+use super::{FileFormat, store_of, take_path};
 use crate::format::Format;
 use crate::projection::{data_fields, metadata_of};
 use crate::stored::Stored;
 use commit::{Names, Prepared};
-use part::{Compression, PartWriter, TextPart};
+pub(super) use part::PartWriter;
+use part::{Compression, TextPart};
 
 /// The options that only writing has.
 #[derive(Debug, Clone, Copy)]
@@ -55,7 +59,7 @@ impl WriteOptions {
 pub(crate) struct FileSink {
     folder: String,
     fields: Fields,
-    format: Format,
+    format: FileFormat,
     options: WriteOptions,
     access: Arc<Access>,
 }
@@ -70,18 +74,23 @@ impl FileSink {
                 "'path' must be a folder; to print rows, use a bare SELECT or the connector 'print'",
             ));
         }
-        let format = take_format(&mut table.options, &fields)?;
+        let format = FileFormat::take(&mut table.options, &fields)?;
         // One table may be both read and written.
         super::source::ReadOptions::take(&mut table.options)?;
         let folder = resolve(&settings.base_dir, &path).trim_end_matches('/').to_owned();
-        Ok(Self { folder, fields, format, options: WriteOptions::take(&mut table.options)?, access: access.clone() })
+        let options = WriteOptions::take(&mut table.options)?;
+        if matches!(format, FileFormat::Parquet(_)) && options.compression != Compression::None {
+            return Err(Error::new("Parquet is compressed by 'parquet.compression', not by 'floodmark.compression'"));
+        }
+        Ok(Self { folder, fields, format, options, access: access.clone() })
     }
 
     fn extension(&self) -> String {
         let format = match self.format {
-            Format::Json(_) => ".jsonl",
-            Format::Csv(_) => ".csv",
-            Format::Raw => ".txt",
+            FileFormat::Text(Format::Json(_)) => ".jsonl",
+            FileFormat::Text(Format::Csv(_)) => ".csv",
+            FileFormat::Text(Format::Raw) => ".txt",
+            FileFormat::Parquet(_) => ".parquet",
         };
         match self.options.compression {
             Compression::None => format.to_owned(),
@@ -93,7 +102,12 @@ impl FileSink {
     fn create(&self, path: &str) -> Result<Box<dyn PartWriter>> {
         self.access.check(path)?;
         let file = store_of(path).create(path)?;
-        Ok(Box::new(TextPart::new(path, file, self.format.encoder(&self.fields), self.options.compression)?))
+        Ok(match &self.format {
+            FileFormat::Text(format) => {
+                Box::new(TextPart::new(path, file, format.encoder(&self.fields), self.options.compression)?)
+            }
+            FileFormat::Parquet(options) => Box::new(ParquetPart::new(path, file, &self.fields, *options)?),
+        })
     }
 }
 

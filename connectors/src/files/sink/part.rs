@@ -20,7 +20,7 @@ pub(super) enum Compression {
 }
 
 /// Writes rows into one file.
-pub(super) trait PartWriter {
+pub(crate) trait PartWriter {
     fn write(&mut self, rows: &RecordBatch) -> Result<()>;
 
     /// About how many bytes have been written, before any compression of text.

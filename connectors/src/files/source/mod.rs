@@ -4,6 +4,8 @@ mod ahead;
 mod buffer;
 mod list;
 mod stdin;
+#[cfg(test)]
+mod tests;
 mod text;
 mod unpack;
 
@@ -22,8 +24,9 @@ use floodmark_dataflow::{Error, Options, Result, Settings};
 use floodmark_storage::Access;
 use regex::Regex;
 
-use super::{FileInfo, is_url, store_of, take_format, take_path};
-use crate::format::Format;
+use super::parquet::{ParquetPosition, ParquetReader};
+use super::{FileFormat, FileInfo, is_url, store_of, take_path};
+
 use crate::pace::{Paced, take_rate};
 use crate::projection::Projection;
 use crate::stored::Stored;
@@ -73,7 +76,7 @@ impl ReadOptions {
 pub(crate) struct FileSource {
     /// `None` stands for standard input.
     listing: Option<Arc<Listing>>,
-    format: Format,
+    format: FileFormat,
     options: ReadOptions,
     projection: Arc<Projection<Metadata>>,
     access: Arc<Access>,
@@ -94,12 +97,17 @@ impl FileSource {
         ];
         let projection = Projection::new(&table.columns, projection, &keys, settings.zone)?;
         let path = take_path(&mut table.options)?;
-        let format = take_format(&mut table.options, &projection.wanted.declared)?;
+        let format = FileFormat::take(&mut table.options, &projection.wanted.declared)?;
         let options = ReadOptions::take(&mut table.options)?;
         // One table may be both read and written.
         super::sink::WriteOptions::take(&mut table.options)?;
         let is_stdin = matches!(path.as_str(), "-" | "/dev/stdin" | "file:///dev/stdin");
         let listing = (!is_stdin).then(|| Listing::new(&path, &settings.base_dir, options.filter.clone()));
+        if matches!(format, FileFormat::Parquet(_)) && (is_stdin || options.follow) {
+            return Err(Error::new(
+                "Parquet is read from its end, so it cannot be followed or come from standard input",
+            ));
+        }
         if options.follow && listing.as_ref().is_some_and(|listing| is_url(&listing.location)) {
             return Err(Error::new("objects on S3 do not grow, so 'floodmark.follow' cannot be set"));
         }
@@ -131,7 +139,10 @@ impl Source for FileSource {
     }
 
     fn position_unit(&self) -> PositionUnit {
-        PositionUnit::Line
+        match self.format {
+            FileFormat::Text(_) => PositionUnit::Line,
+            FileFormat::Parquet(_) => PositionUnit::Row,
+        }
     }
 
     fn discovery(&self) -> Option<Discovery> {
@@ -151,7 +162,10 @@ impl Source for FileSource {
         if first && files.is_empty() && self.discovery().is_none() {
             (subtask.warn)(format!("there is no file to read: {}", self.describe()));
         }
-        let position = TextPosition::default().to_bytes()?;
+        let position = match self.format {
+            FileFormat::Text(_) => TextPosition::default().to_bytes()?,
+            FileFormat::Parquet(_) => ParquetPosition::default().to_bytes()?,
+        };
         Ok(files.into_iter().map(|id| Split { id, position: position.clone() }).collect())
     }
 
@@ -165,34 +179,43 @@ struct Reader {
     subtask: Subtask,
 }
 
-impl SourceReader for Reader {
-    fn open_split(&mut self, split: &Split, alone: bool) -> Result<Box<dyn SplitReader>> {
+impl Reader {
+    fn rows(&self, split: &Split, alone: bool) -> Result<(Box<dyn SplitReader>, FileInfo)> {
         let FileSource { listing, format, options, projection, access } = &self.source;
+        let (wanted, warn) = (&projection.wanted, &self.subtask.warn);
+        let open = || access.check(&split.id).and_then(|()| store_of(&split.id).open(&split.id));
+        let FileFormat::Text(format) = format else {
+            let (file, position) = (open()?, ParquetPosition::from_bytes(&split.position)?);
+            return Ok((Box::new(ParquetReader::new(&split.id, file.clone(), position, wanted, warn)?), file.info()));
+        };
         let rules = TextRules {
             format: format.clone(),
-            wanted: projection.wanted.clone(),
-            warn: self.subtask.warn.clone(),
+            wanted: wanted.clone(),
+            warn: warn.clone(),
             encoding: options.encoding,
             follow: options.follow,
             may_decode_ahead: alone && options.rows_per_second.is_none(),
         };
         let position = TextPosition::from_bytes(&split.position)?;
-        let (rows, info) = if listing.is_some() {
-            access.check(&split.id)?;
-            let file = store_of(&split.id).open(&split.id)?;
-            let info = file.info();
-            (TextReader::of_file(&split.id, file, position, rules)?, info)
-        } else {
-            self.source.check_stdin()?;
-            if position != TextPosition::default() {
-                return Err(Error::new("a job that reads standard input cannot resume; remove its checkpoints"));
-            }
-            let text = stdin::open(options.encoding, self.subtask.wake.clone())?;
-            (TextReader::new(&split.id, Some(text), rules)?, FileInfo { size: 0, modified: now() })
-        };
+        if listing.is_some() {
+            let file = open()?;
+            return Ok((Box::new(TextReader::of_file(&split.id, file.clone(), position, rules)?), file.info()));
+        }
+        self.source.check_stdin()?;
+        if position != TextPosition::default() {
+            return Err(Error::new("a job that reads standard input cannot resume; remove its checkpoints"));
+        }
+        let text = stdin::open(options.encoding, self.subtask.wake.clone())?;
+        Ok((Box::new(TextReader::new(&split.id, Some(text), rules)?), FileInfo { size: 0, modified: now() }))
+    }
+}
+
+impl SourceReader for Reader {
+    fn open_split(&mut self, split: &Split, alone: bool) -> Result<Box<dyn SplitReader>> {
+        let (rows, info) = self.rows(split, alone)?;
         let reader =
-            Box::new(FileReader { rows: Box::new(rows), path: split.id.clone(), info, projection: projection.clone() });
-        Ok(match options.rows_per_second {
+            Box::new(FileReader { rows, path: split.id.clone(), info, projection: self.source.projection.clone() });
+        Ok(match self.source.options.rows_per_second {
             Some(rate) => Box::new(Paced::new(reader, rate)),
             None => reader,
         })

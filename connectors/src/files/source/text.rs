@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::ahead::Ahead;
 use super::buffer::{Buffer, Refill};
 use super::unpack::{Growing, MAGIC_LEN, Stream, unpack};
-use crate::files::OpenFile;
+use crate::files::{OpenFile, worded};
 use crate::format::lines::{line_end, next_line, whole_lines};
 use crate::format::read::{Fault, Wanted, Warn};
 use crate::format::{BATCH_BYTES, Cursor, Decode, Format, ROW_LIMIT, Shape};
@@ -228,9 +228,8 @@ impl TextReader {
 }
 
 /// The store has worded its own errors. Any other is about the content, so reading it again would not help.
-pub(super) fn unreadable(name: &str, error: &io::Error) -> Error {
-    let worded = error.get_ref().and_then(|inner| inner.downcast_ref::<Error>());
-    worded.cloned().unwrap_or_else(|| Error::new(format!("cannot read {name}: {error}")))
+fn unreadable(name: &str, error: &io::Error) -> Error {
+    worded(error).unwrap_or_else(|| Error::new(format!("cannot read {name}: {error}")))
 }
 
 impl SplitReader for TextReader {

@@ -18,6 +18,8 @@
 mod decode;
 mod documents;
 mod encode;
+#[cfg(test)]
+mod fuzz;
 mod keys;
 mod syntax;
 #[cfg(test)]

@@ -1,0 +1,211 @@
+//! Reading one Parquet file.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufReader, Read};
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::{Array, RecordBatch, new_null_array};
+use arrow::datatypes::{Schema, SchemaRef};
+use arrow::util::display::array_value_to_string;
+use bytes::Bytes;
+use floodmark_dataflow::batch::{record_batch, take_rows};
+use floodmark_dataflow::connector::{BadRow, Fetched, Poll, SplitReader};
+use floodmark_dataflow::graph::type_name;
+use floodmark_dataflow::text::{excerpt, printable, suggest};
+use floodmark_dataflow::{Error, Result};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, Length};
+use serde::{Deserialize, Serialize};
+
+use super::conform::{conform, find};
+use crate::files::{OpenFile, worded};
+use crate::format::read::{NULL_IN_REQUIRED, Wanted, Warn};
+use crate::stored::Stored;
+
+const DECODED_ROWS: usize = 4096;
+
+/// Enough for a page's header, unless it holds long statistics.
+const HEADER_BYTES: usize = 4 << 10;
+
+/// Where reading a Parquet file goes on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ParquetPosition {
+    pub(super) rows_read: u64,
+    /// The file's size, which serves to know it again.
+    pub(super) size: u64,
+}
+
+impl Stored for ParquetPosition {
+    const NAME: &str = "position in a Parquet file";
+    const TAG: u8 = b'p';
+}
+
+/// A file as the Parquet library wants it.
+#[derive(Clone)]
+struct Chunks {
+    file: Arc<dyn OpenFile>,
+    /// The store's own error. The library turns errors into text, which loses whether a restart can help.
+    failure: Arc<OnceLock<Error>>,
+}
+
+struct Watched(Box<dyn Read + Send>, Arc<OnceLock<Error>>);
+
+impl Read for Watched {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect_err(|error| _ = worded(error).map(|error| self.1.set(error)))
+    }
+}
+
+impl Chunks {
+    fn stream(&self, start: u64, len: usize) -> Watched {
+        Watched(self.file.clone().stream(start, Some(len)), self.failure.clone())
+    }
+
+    fn error(&self, name: &str, cause: impl std::fmt::Display) -> Error {
+        self.failure.get().cloned().unwrap_or_else(|| Error::new(format!("cannot read {name}: {cause}")))
+    }
+}
+
+impl Length for Chunks {
+    fn len(&self) -> u64 {
+        self.file.info().size
+    }
+}
+
+impl ChunkReader for Chunks {
+    type T = BufReader<Watched>;
+
+    fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
+        Ok(BufReader::with_capacity(HEADER_BYTES, self.stream(start, HEADER_BYTES)))
+    }
+
+    fn get_bytes(&self, start: u64, len: usize) -> Result<Bytes, ParquetError> {
+        if start.saturating_add(len as u64) > self.len() {
+            return Err(ParquetError::EOF("the file refers to bytes past its end".to_owned()));
+        }
+        let mut bytes = vec![0; len];
+        self.stream(start, len).read_exact(&mut bytes)?;
+        Ok(bytes.into())
+    }
+}
+
+/// The rows of a Parquet file. Columns are matched by name, and only those asked for are read.
+pub(crate) struct ParquetReader {
+    name: String,
+    chunks: Chunks,
+    batches: ParquetRecordBatchReader,
+    /// What is left of the latest batch.
+    pending: RecordBatch,
+    schema: SchemaRef,
+    required: Vec<usize>,
+    position: ParquetPosition,
+    total_rows: u64,
+}
+
+impl ParquetReader {
+    pub(crate) fn new(
+        name: &str,
+        file: Arc<dyn OpenFile>,
+        position: ParquetPosition,
+        wanted: &Wanted,
+        warn: &Warn,
+    ) -> Result<Self> {
+        let (name, chunks) = (printable(name), Chunks { file, failure: Arc::default() });
+        if position.rows_read > 0 && position.size != chunks.len() {
+            return Err(chunks.error(&name, "it is not the file that was read before"));
+        }
+        // Arrow's own notes in the file would bring in types such as dictionaries.
+        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+        let builder = ParquetRecordBatchReaderBuilder::try_new_with_options(chunks.clone(), options)
+            .map_err(|error| chunks.error(&name, error))?;
+        let (found, fields, metadata) =
+            (builder.schema().fields().clone(), wanted.fields(), builder.metadata().clone());
+        for field in fields.iter().filter(|field| find(&found, field.name()).is_none()) {
+            let hint = printable(&suggest(field.name(), found.iter().map(|field| field.name().as_str())));
+            warn(format!("a Parquet file has no column '{}', so its values are NULL.{hint}", field.name()));
+        }
+        let columns = fields.iter().filter_map(|field| find(&found, field.name()));
+        let mask = ProjectionMask::roots(builder.parquet_schema(), columns);
+        let (mut first_group, mut skipped) = (0, position.rows_read);
+        while let Some(rest) =
+            metadata.row_groups().get(first_group).and_then(|group| skipped.checked_sub(group.num_rows() as u64))
+        {
+            (first_group, skipped) = (first_group + 1, rest);
+        }
+        let builder = builder.with_projection(mask).with_row_groups((first_group..metadata.num_row_groups()).collect());
+        let builder = if skipped > 0 { builder.with_offset(skipped as usize) } else { builder };
+        Ok(Self {
+            batches: builder.with_batch_size(DECODED_ROWS).build().map_err(|error| chunks.error(&name, error))?,
+            pending: RecordBatch::new_empty(Arc::new(Schema::empty())),
+            schema: Arc::new(Schema::new(fields)),
+            required: wanted.required.clone(),
+            position: ParquetPosition { size: chunks.len(), ..position },
+            total_rows: metadata.file_metadata().num_rows() as u64,
+            name,
+            chunks,
+        })
+    }
+
+    fn convert(&self, read: &RecordBatch) -> Result<Fetched> {
+        let (mut columns, mut faults) = (Vec::new(), BTreeMap::new());
+        let show = |column: &dyn Array, row| array_value_to_string(column, row).unwrap_or_default();
+        for (index, field) in self.schema.fields().iter().enumerate() {
+            let stored = find(read.schema_ref().fields(), field.name()).map(|index| read.column(index).clone());
+            let stored = stored.unwrap_or_else(|| new_null_array(field.data_type(), read.num_rows()));
+            let column = conform(&stored, field.data_type(), false)
+                .map_err(|error| error.context(format_args!("{}, column '{}'", self.name, field.name())))?;
+            let (required, stored_nulls) = (self.required.contains(&index), stored.logical_nulls());
+            if column.null_count() > if required { 0 } else { stored.logical_null_count() } {
+                for row in (0..column.len()).filter(|&row| column.is_null(row)) {
+                    let cause = match stored_nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) {
+                        true if required => NULL_IN_REQUIRED.to_owned(),
+                        true => continue,
+                        false => format!(
+                            "'{}' is not a valid {}",
+                            excerpt(&show(&stored, row)),
+                            type_name(field.data_type())
+                        ),
+                    };
+                    faults.entry(row).or_insert((field.name(), cause));
+                }
+            }
+            columns.push(column);
+        }
+        let position = |row: usize| self.position.rows_read + row as u64 + 1;
+        let rows = record_batch(&self.schema, columns, read.num_rows())?;
+        let good: Vec<_> = (0..read.num_rows() as u32).filter(|&row| !faults.contains_key(&(row as usize))).collect();
+        let rows = if faults.is_empty() { rows } else { take_rows(&rows, &good)? };
+        let bad = faults.into_iter().map(|(row, (column, cause))| {
+            let values: Vec<_> = read.columns().iter().map(|column| show(column, row)).collect();
+            BadRow { position: position(row), column: Some(column.clone()), cause, text: values.join(", ") }
+        });
+        Ok(Fetched {
+            bad: bad.collect(),
+            ..Fetched::new(rows, good.iter().map(|&row| position(row as usize)).collect())
+        })
+    }
+}
+
+impl SplitReader for ParquetReader {
+    fn poll(&mut self, max_rows: usize) -> Result<Poll> {
+        if self.pending.num_rows() == 0 {
+            let Some(batch) = self.batches.next() else { return Ok(Poll::Finished) };
+            self.pending = batch.map_err(|error| self.chunks.error(&self.name, error))?;
+        }
+        let count = self.pending.num_rows().min(max_rows.max(1));
+        let fetched = self.convert(&self.pending.slice(0, count))?;
+        self.pending = self.pending.slice(count, self.pending.num_rows() - count);
+        self.position.rows_read += count as u64;
+        Ok(Poll::Rows(fetched))
+    }
+
+    fn position(&self) -> Result<Vec<u8>> {
+        self.position.to_bytes()
+    }
+
+    fn fraction_read(&self) -> Option<f64> {
+        Some((self.position.rows_read as f64 / self.total_rows.max(1) as f64).min(1.0))
+    }
+}

@@ -1,0 +1,56 @@
+//! Parquet, through the connector's public face.
+
+use arrow::datatypes::DataType::{self, Float64, Int32, Int64, Utf8};
+use floodmark_dataflow::connector::Committable;
+use floodmark_dataflow::time::WALL_TIME;
+
+use super::ParquetPosition;
+use crate::stored::Stored;
+use crate::testing::*;
+
+/// A file with one row group for each of `groups`.
+fn written(columns: Columns<'_>, groups: &[&str]) -> Vec<u8> {
+    let folder = tempfile::tempdir().unwrap();
+    let table = file_table(columns, ".", "parquet", &[("parquet.block.size", "1"), ("parquet.compression", "zstd")]);
+    let mut writer = sink(table, folder.path()).unwrap().open(&subtask(), &[]).unwrap();
+    groups.iter().for_each(|lines| writer.write(&batch(columns, lines)).unwrap());
+    let data = writer.prepare(1).unwrap().unwrap();
+    writer.commit(&Committable { subtask: 0, checkpoint: 1, data }).unwrap();
+    std::fs::read(folder.path().read_dir().unwrap().next().unwrap().unwrap().path()).unwrap()
+}
+
+#[test]
+fn every_type_is_read_back_from_any_row() {
+    let group = format!("{FLINK_ROW}\n{FLINK_ROW}");
+    let file = written(&flink_columns(), &[&group, &group]);
+    let outcome = read_file(&flink_columns(), "parquet", &[], &file).unwrap();
+    assert_eq!((outcome.rows, outcome.positions), (vec![FLINK_ROW.to_owned(); 4], vec![1, 2, 3, 4]));
+    assert_eq!(read_file(&[], "parquet", &[], &file).unwrap().positions, [1, 2, 3, 4]);
+}
+
+#[test]
+fn columns_are_matched_by_name_and_converted_without_a_guess() {
+    let nested = |columns: Columns<'_>| map_of(DataType::new_list(row_of(columns), true));
+    let stored = [("N", Int64), ("unused", Utf8), ("m", nested(&[("a", Int32), ("b", Utf8)]))];
+    let file = written(&stored, &["{\"N\":3000000000}\n{\"N\":1,\"m\":{\"x\":[{\"a\":2,\"b\":\"y\"}]}}"]);
+    let declared = [("m", nested(&[("b", Utf8), ("A", Float64)])), ("n", Int32), ("added", Utf8)];
+    let outcome = read_file(&declared, "parquet", &[], &file).unwrap();
+    assert_eq!(outcome.rows, [r#"{"m":{"x":[{"b":"y","A":2.0}]},"n":1,"added":null}"#]);
+    assert_eq!(outcome.faults(), ["1 n: '3000000000' is not a valid INT"]);
+    assert!(outcome.warnings[0].contains("no column 'added'"));
+    let error = read_file(&[("n", WALL_TIME)], "parquet", &[], &file).unwrap_err().to_string();
+    assert!(error.ends_with("column 'n': the file has BIGINT where the table has TIMESTAMP(3)"), "{error}");
+}
+
+#[test]
+fn a_file_that_is_not_parquet_fails_for_good() {
+    let error = read_file(EVENTS, "parquet", &[], b"k,n,ts\na,1,\n").unwrap_err();
+    assert!(error.to_string().starts_with("cannot read") && !error.is_transient(), "{error}");
+}
+
+#[test]
+fn the_stored_position_keeps_its_bytes() {
+    let (position, bytes) = (ParquetPosition { rows_read: 300, size: 9 }, b"\x01p\xac\x02\x09");
+    assert_eq!(position.to_bytes().unwrap(), bytes);
+    assert_eq!(ParquetPosition::from_bytes(bytes).unwrap(), position);
+}
