@@ -1,1 +1,138 @@
-//! Job life cycle, placement, checkpoint rounds, diagnosis and the web UI.
+//! The coordinator: job life cycle, placement, checkpoint rounds, diagnosis and the web UI.
+//!
+//! It never sees a row. All that it knows lives for one term of leadership, in a `Cluster`; a new term starts from
+//! the [`Store`] alone, just as another process would.
+
+mod checkpoint;
+mod cluster;
+mod job;
+mod services;
+mod store;
+mod workers;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cluster::Cluster;
+use floodmark_dataflow::{Error, Result};
+use floodmark_proto::transport::{TransportError, grpc_router, not_leader};
+use floodmark_proto::v1::control_server::ControlServer;
+use floodmark_proto::v1::jobs_server::JobsServer;
+use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter};
+use floodmark_storage::Access;
+pub use store::{EtcdConfig, Store};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+/// The size of the largest request from a client.
+const MAX_REQUEST_BYTES: usize = 4 << 20;
+
+const CAMPAIGN_PAUSE: Duration = Duration::from_millis(250);
+
+/// How a coordinator is set up.
+#[derive(Clone)]
+pub struct Config {
+    /// Where workers and clients reach it.
+    pub address: String,
+    /// Where jobs are remembered.
+    pub store: Store,
+    /// The folder for the checkpoints of jobs that name none.
+    pub checkpoint_dir: String,
+    /// After this long without a word, a worker is given up.
+    pub heartbeat_timeout: Duration,
+    /// Confines the checkpoint and savepoint folders that jobs name.
+    pub access: Access,
+    /// Whether it serves one `floodmark run`. A stored job then waits for a submission to take it over, and the
+    /// store's faults are not outwaited.
+    pub embedded: bool,
+    /// Takes its spans.
+    pub export_span: SpanExporter,
+}
+
+#[derive(Clone)]
+enum Standing {
+    /// With the leader's address, if it is known.
+    Following(Option<String>),
+    Leading(Arc<Cluster>),
+}
+
+/// A coordinator. Clones are handles to the same one.
+#[derive(Clone)]
+pub struct Coordinator {
+    config: Arc<Config>,
+    standing: watch::Sender<Standing>,
+}
+
+impl Coordinator {
+    /// A coordinator that has not started.
+    pub fn new(config: Config) -> Self {
+        Self { config: Arc::new(config), standing: watch::Sender::new(Standing::Following(None)) }
+    }
+
+    /// The gRPC routes that workers and clients call.
+    pub fn router(&self) -> Result<axum::Router, TransportError> {
+        let jobs = JobsServer::new(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let control = ControlServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        grpc_router(tonic::service::Routes::new(jobs).add_service(control))
+    }
+
+    /// Whether it leads, or knows who does.
+    pub fn is_ready(&self) -> bool {
+        !matches!(*self.standing.borrow(), Standing::Following(None))
+    }
+
+    /// Waits until it leads.
+    pub async fn leading(&self) {
+        drop(self.standing.subscribe().wait_for(|standing| matches!(standing, Standing::Leading(_))).await);
+    }
+
+    /// Stands for election and leads, again and again, until `shutdown`. It fails only if the store is unusable.
+    pub async fn run(&self, shutdown: &CancellationToken) -> Result<()> {
+        let mut last_complaint = String::new();
+        while !shutdown.is_cancelled() {
+            match self.serve_term(shutdown).await {
+                Ok(()) => last_complaint.clear(),
+                Err(error) if self.config.embedded || !error.is_transient() => return Err(error),
+                Err(error) => {
+                    self.standing.send_replace(Standing::Following(None));
+                    if std::mem::replace(&mut last_complaint, error.to_string()) != last_complaint {
+                        tracing::warn!("not leading: {error}; trying again");
+                    }
+                }
+            }
+            shutdown.run_until_cancelled(tokio::time::sleep(CAMPAIGN_PAUSE)).await;
+        }
+        Ok(())
+    }
+
+    async fn serve_term(&self, shutdown: &CancellationToken) -> Result<()> {
+        let follow = |leader| drop(self.standing.send_replace(Standing::Following(Some(leader))));
+        let Some(term) = shutdown.run_until_cancelled(self.config.store.campaign(&self.config.address, &follow)).await
+        else {
+            return Ok(());
+        };
+        let cluster = Cluster::new(self.config.clone(), term?);
+        let lead = async {
+            cluster.load().await?;
+            tracing::info!("leading");
+            self.standing.send_replace(Standing::Leading(cluster.clone()));
+            Err::<(), Error>(cluster.store_fault().await)
+        };
+        let ended = tokio::select! {
+            ended = lead => ended,
+            lost = cluster.term.hold() => Err(lost),
+            () = shutdown.cancelled() => Ok(()),
+        };
+        self.standing.send_replace(Standing::Following(None));
+        cluster.ended.cancel();
+        cluster.term.resign().await;
+        ended
+    }
+
+    fn cluster(&self) -> Result<Arc<Cluster>, tonic::Status> {
+        match &*self.standing.borrow() {
+            Standing::Leading(cluster) => Ok(cluster.clone()),
+            Standing::Following(leader) => Err(not_leader(leader.as_deref())),
+        }
+    }
+}

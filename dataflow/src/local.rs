@@ -258,7 +258,10 @@ impl LocalJob {
                 self.network.sender = to;
                 match message {
                     Message::Rows(batch) => channels.rows(channel, batch, chain, &mut self.network)?,
-                    Message::Progress(progress) => channels.progress(channel, progress, chain, &mut self.network)?,
+                    Message::Progress(progress) => {
+                        channels.merge(channel, progress);
+                        channels.announce(chain, &mut self.network)?;
+                    }
                 }
             }
         }

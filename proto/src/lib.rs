@@ -1,1 +1,67 @@
 //! The gRPC services and their transport.
+
+mod names;
+pub mod sealed;
+mod trace;
+pub mod transport;
+
+/// The generated messages, clients and servers. The `.proto` files document them.
+#[allow(missing_docs, clippy::all, clippy::unwrap_used)]
+pub mod v1 {
+    tonic::include_proto!("floodmark.v1");
+}
+
+pub use names::name_of;
+pub use trace::{SpanExporter, now_us};
+
+/// The version of what processes say to one another. It grows when they would misunderstand an earlier release.
+pub const PROTOCOL: u32 = 1;
+
+/// This release.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// The size of the largest gRPC message.
+pub const MAX_MESSAGE_BYTES: usize = 64 << 20;
+
+/// Refuses a peer that speaks another [`PROTOCOL`].
+pub fn check_protocol(peer: &str, theirs: u32) -> Result<(), tonic::Status> {
+    if theirs == PROTOCOL {
+        return Ok(());
+    }
+    Err(tonic::Status::failed_precondition(format!(
+        "the {peer} speaks protocol {theirs}, but this process is Floodmark {VERSION} and speaks protocol {PROTOCOL}; \
+         run the same release on both"
+    )))
+}
+
+/// Leaves the text out, since it may hold secrets.
+impl std::fmt::Debug for v1::SqlProgram {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("SqlProgram").field("name", &self.name).finish_non_exhaustive()
+    }
+}
+
+impl v1::JobState {
+    /// Whether a job in this state will never run again.
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Finished | Self::Failed | Self::Canceled | Self::Stopped)
+    }
+}
+
+impl v1::Failure {
+    /// A failure with this cause.
+    pub fn new(fault: v1::Fault, message: impl std::fmt::Display) -> Self {
+        Self { fault: fault.into(), message: message.to_string() }
+    }
+}
+
+impl std::ops::AddAssign for v1::Counters {
+    fn add_assign(&mut self, more: Self) {
+        self.rows_in = self.rows_in.saturating_add(more.rows_in);
+        self.rows_out = self.rows_out.saturating_add(more.rows_out);
+        self.late = self.late.saturating_add(more.late);
+        self.ahead = self.ahead.saturating_add(more.ahead);
+        self.bad = self.bad.saturating_add(more.bad);
+        self.skipped = self.skipped.saturating_add(more.skipped);
+    }
+}

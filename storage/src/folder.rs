@@ -144,6 +144,11 @@ impl Folder {
         names.boxed().try_collect().await.map_err(|error| self.fault("list", "", &error))
     }
 
+    /// Removes the folder itself, if it is local and empty.
+    pub fn remove_if_empty(&self) {
+        let _not_empty_or_not_local = std::fs::remove_dir(&self.location);
+    }
+
     /// Removes a file, if it exists.
     pub async fn remove(&self, name: &str) -> Result<()> {
         match self.store.delete(&self.file(name)).await {

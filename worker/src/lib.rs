@@ -1,1 +1,123 @@
-//! The task loop, the exchange and snapshots.
+//! The worker: it runs subtasks, exchanges their rows with other workers, and stores their state.
+//!
+//! Every task has a thread of its own, and simply blocks when it must wait. The tokio runtime carries only network
+//! and storage traffic, so neither a busy window nor a stuck sink can delay a heartbeat or another job.
+
+mod attempt;
+mod exchange;
+mod inbox;
+mod session;
+mod snapshot;
+mod task;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use attempt::Attempt;
+use floodmark_dataflow::graph::Graph;
+use floodmark_proto::transport::{Coordinators, TransportError, grpc_router};
+use floodmark_proto::v1::exchange_server::ExchangeServer;
+use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter, v1};
+use floodmark_storage::Access;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+/// The stack of every thread that plans or runs a job. Planners limit nesting to what fits.
+pub const STACK_BYTES: usize = 16 << 20;
+
+/// Builds the graph of a program.
+pub type Planner = Arc<dyn Fn(&v1::Program) -> floodmark_dataflow::Result<Graph> + Send + Sync>;
+
+/// How a worker is set up.
+#[derive(Clone)]
+pub struct Config {
+    /// Whom it works for. It dials other workers in the same way.
+    pub coordinators: Coordinators,
+    /// Where other workers reach it.
+    pub address: String,
+    /// How many slots it offers.
+    pub slots: u32,
+    /// The Rust jobs that `planner` knows.
+    pub rust_jobs: Vec<String>,
+    /// Builds job graphs.
+    pub planner: Planner,
+    /// Confines where checkpoints are read and written.
+    pub access: Access,
+    /// Takes its spans.
+    pub export_span: SpanExporter,
+}
+
+/// A worker. Clones are handles to the same one.
+#[derive(Clone)]
+pub struct Worker(Arc<Shared>);
+
+struct Shared {
+    id: String,
+    config: Config,
+    /// The current attempt of each job.
+    attempts: Mutex<HashMap<String, Arc<Attempt>>>,
+    /// Counts the running task threads.
+    threads: TaskTracker,
+    registered: AtomicBool,
+    draining: CancellationToken,
+}
+
+impl Worker {
+    /// A worker that has not started.
+    pub fn new(config: Config) -> Self {
+        Self(Arc::new(Shared {
+            id: format!("{:08x}", fastrand::u32(..)),
+            config,
+            attempts: Mutex::default(),
+            threads: TaskTracker::new(),
+            registered: AtomicBool::new(false),
+            draining: CancellationToken::new(),
+        }))
+    }
+
+    /// Its id, which is new for each process.
+    pub fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    /// Whether a coordinator has accepted it, and it is not about to leave.
+    pub fn is_ready(&self) -> bool {
+        self.0.registered.load(Ordering::Relaxed) && !self.0.draining.is_cancelled()
+    }
+
+    /// The gRPC routes that other workers call.
+    pub fn router(&self) -> Result<axum::Router, TransportError> {
+        let exchange =
+            ExchangeServer::new(exchange::Service(self.0.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        grpc_router(tonic::service::Routes::new(exchange))
+    }
+
+    /// Works for whichever coordinator leads, until it has drained. It fails only if it is refused for good.
+    pub async fn run(&self) -> Result<(), tonic::Status> {
+        session::attend_until_drained(&self.0).await
+    }
+
+    /// Asks for its jobs to be checkpointed and moved. [`Worker::run`] returns when they have been.
+    pub fn drain(&self) {
+        self.0.draining.cancel();
+    }
+
+    /// Ends all tasks, and waits until they have cleaned up. One that is stuck in a sink never does.
+    pub async fn shut_down(&self) {
+        self.0.release_all();
+        self.0.threads.close();
+        self.0.threads.wait().await;
+    }
+}
+
+impl Shared {
+    fn attempt(&self, id: &v1::AttemptId) -> Option<Arc<Attempt>> {
+        self.attempts.lock().get(&id.job_id).filter(|attempt| attempt.id == *id).cloned()
+    }
+
+    fn release_all(&self) {
+        self.attempts.lock().drain().for_each(|(_, attempt)| attempt.release());
+    }
+}

@@ -49,7 +49,8 @@ impl Channels {
     /// Takes rows from a channel.
     pub fn rows(&mut self, channel: usize, mut batch: Batch, chain: &mut Chain, outlet: &mut dyn Outlet) -> Result<()> {
         if self.valve.input(channel).1 == InputState::Idle {
-            self.progress(channel, Progress::active(NO_WATERMARK), chain, outlet)?;
+            self.merge(channel, Progress::active(NO_WATERMARK));
+            self.announce(chain, outlet)?;
         }
         if let Some(origin) = &mut batch.origin {
             origin.ceiling = origin.ceiling.min(self.valve.ceiling(channel));
@@ -57,15 +58,13 @@ impl Channels {
         chain.run(outlet, |head, run| head.rows(self.inputs[channel], batch, run))
     }
 
-    /// Takes a channel's progress.
-    pub fn progress(
-        &mut self,
-        channel: usize,
-        progress: Progress,
-        chain: &mut Chain,
-        outlet: &mut dyn Outlet,
-    ) -> Result<()> {
-        let (before, merged) = (self.valve.output(), self.valve.update(channel, progress));
-        if merged == before { Ok(()) } else { chain.run(outlet, |head, run| head.progress(merged, run)) }
+    /// Takes a channel's progress, and gives the merged one. The chain gets that with [`Channels::announce`].
+    pub fn merge(&mut self, channel: usize, progress: Progress) -> Progress {
+        self.valve.update(channel, progress)
+    }
+
+    /// Passes the merged progress to the chain.
+    pub fn announce(&self, chain: &mut Chain, outlet: &mut dyn Outlet) -> Result<()> {
+        chain.run(outlet, |head, run| head.progress(self.valve.output(), run))
     }
 }

@@ -11,7 +11,7 @@ use crate::batch::{Origin, record_batch};
 use crate::connector::{BadRow, Fetched};
 use crate::graph::{Graph, NodeId, Port, SourceSpec, bad_rows};
 use crate::time::{END_OF_TIME, NO_WATERMARK, TIME_LIMIT, Timestamp, time_column, times};
-use crate::watermark::{EventTime, InputState, Progress, SplitClock, Strategy, Valve};
+use crate::watermark::{Disorder, EventTime, InputState, Progress, SplitClock, Strategy, Valve};
 use crate::{Batch, Error, Result};
 
 /// The splits that one subtask reads, numbered in the order in which they were added.
@@ -26,6 +26,7 @@ pub struct Splits {
     open_ended: bool,
     splits: Vec<(Arc<str>, Option<SplitClock>)>,
     valve: Valve,
+    disorder: Disorder,
 }
 
 impl Splits {
@@ -39,6 +40,7 @@ impl Splits {
             open_ended: spec.source.discovery().is_some() && !spec.source.is_bounded(),
             splits: Vec::new(),
             valve: Valve::new(0),
+            disorder: [0; _],
         }
     }
 
@@ -65,6 +67,11 @@ impl Splits {
         &self.valve
     }
 
+    /// How disordered the splits have been.
+    pub fn disorder(&self) -> &Disorder {
+        &self.disorder
+    }
+
     /// Passes the merged progress to the chain, and gives it.
     pub fn announce(&mut self, chain: &mut Chain, outlet: &mut dyn Outlet) -> Result<Progress> {
         let waits_for_splits = self.open_ended && self.splits.is_empty();
@@ -88,7 +95,7 @@ impl Splits {
         if let Some(clock) = &mut self.splits[split].1 {
             chain.run(outlet, |head, run| {
                 head.call(run, |_, context| {
-                    let ahead = clock.inspect(&batch, context)?;
+                    let ahead = clock.inspect(&batch, &mut self.disorder, context)?;
                     context.late(0, &batch, &ahead)?;
                     batch = batch.without(ahead.iter().map(|miss| miss.row))?;
                     Ok::<_, Error>(())

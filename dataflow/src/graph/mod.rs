@@ -17,7 +17,11 @@ use crate::Settings;
 use crate::connector::{Sink, Source};
 use crate::expression::ExpressionRef;
 use crate::operator::Operator;
-use crate::watermark::EventTime;
+use crate::watermark::{Alignment, EventTime};
+
+/// By default a split may lead by this many of the job's longest windows, and by this many milliseconds at least.
+const WINDOWS_OF_DRIFT: i64 = 4;
+const LEAST_DRIFT: i64 = 10_000;
 
 /// A node's index in its graph. Inputs always come before the nodes that read them.
 pub type NodeId = usize;
@@ -257,8 +261,26 @@ impl Graph {
         self.sources().all(|(_, spec)| spec.source.is_bounded())
     }
 
+    /// The groups that a source keeps pace with: the sources that it is connected with, if anything there waits for
+    /// watermarks, and the group that the user put it in.
+    pub fn alignments(&self, source: NodeId) -> Vec<Alignment> {
+        let Role::Source(SourceSpec { time: Some(time), .. }) = &self.nodes[source].role else { return Vec::new() };
+        let related = self.component(source);
+        let spans = related.iter().filter_map(|&node| match &self.nodes[node].role {
+            Role::Operator(operator) => operator.span,
+            _ => None,
+        });
+        let own = spans.max().map(|span| Alignment {
+            group: format!("job {}", related[0]),
+            max_drift: span.saturating_mul(WINDOWS_OF_DRIFT).max(LEAST_DRIFT),
+            is_strict: false,
+        });
+        let users = time.alignment.clone().map(|users| Alignment { group: format!("user {}", users.group), ..users });
+        own.into_iter().chain(users).collect()
+    }
+
     /// The nodes that `node` is connected with, in either direction, itself included and in order.
-    pub fn component(&self, node: NodeId) -> Vec<NodeId> {
+    fn component(&self, node: NodeId) -> Vec<NodeId> {
         let mut names: Vec<NodeId> = (0..self.nodes.len()).collect();
         for (id, reader) in self.nodes.iter().enumerate() {
             for input in &reader.inputs {

@@ -6,7 +6,7 @@ mod strategy;
 mod valve;
 
 pub use generator::Generator;
-pub use split_clock::{Leap, SplitClock};
+pub use split_clock::{Disorder, Leap, SplitClock};
 pub use strategy::{Alignment, EventTime, Strategy, Violation};
 pub use valve::{InputState, Valve};
 

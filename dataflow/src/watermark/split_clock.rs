@@ -16,6 +16,13 @@ const ROWS_THAT_CONFIRM_A_JUMP: u32 = 100;
 /// Milliseconds that would be a time between 2001 and 2100 if they were seconds.
 const SECONDS_MISTAKEN_FOR_MILLIS: std::ops::Range<Timestamp> = 1_000_000_000..4_102_444_800;
 
+/// A sample of rows, by how far each was behind its split's latest time. Entry 0 counts those in order, and entry n
+/// those less than 2^n ms behind; the last takes all the rest.
+pub type Disorder = [u64; 36];
+
+/// One row in this many is sampled for the [`Disorder`].
+const SAMPLE_EVERY: usize = 8;
+
 /// The greatest single step that a split's latest event time has made.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leap {
@@ -105,7 +112,7 @@ impl SplitClock {
     }
 
     /// Looks at the times of rows, and gives those that are beyond the jump limit.
-    pub fn inspect(&mut self, batch: &Batch, context: &mut Context<'_>) -> Result<Vec<Miss>> {
+    pub fn inspect(&mut self, batch: &Batch, disorder: &mut Disorder, context: &mut Context<'_>) -> Result<Vec<Miss>> {
         let times = times(batch.data.column(self.time.column))?;
         let place = |row: usize, text: String| Batch::locate(batch.origin.as_ref(), Error::new(text).at_row(row));
         if self.seen.latest == NO_WATERMARK
@@ -123,6 +130,10 @@ impl SplitClock {
         let mut notable_step = seen.leap.map_or(0, |leap| leap.to - leap.from).min(limit);
         for (row, &time) in times.iter().enumerate() {
             let step = if seen.latest == NO_WATERMARK { 0 } else { time - seen.latest };
+            if row % SAMPLE_EVERY == 0 {
+                let bits = i64::BITS - (-step).max(0).leading_zeros();
+                disorder[(bits as usize).min(disorder.len() - 1)] += 1;
+            }
             if step > notable_step {
                 if step > limit && seen.rows_beyond_limit < ROWS_THAT_CONFIRM_A_JUMP {
                     seen.rows_beyond_limit += 1;

@@ -37,13 +37,15 @@ pub enum Violation {
     Fail,
 }
 
-/// A hard limit on how far splits may drift apart.
+/// A limit on how far splits may drift apart.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Alignment {
     /// The sources with this name are aligned with one another.
     pub group: String,
     /// A split is paused while its watermark is more than this many milliseconds ahead of the group's.
     pub max_drift: i64,
+    /// Whether the user set it. It then holds batch by batch, and against silent splits too, as in Flink.
+    pub is_strict: bool,
 }
 
 /// A source's event time.
@@ -100,7 +102,7 @@ impl EventTime {
         options.duration("scan.watermark.alignment.update-interval")?;
         let group = options.take("scan.watermark.alignment.group");
         self.alignment = match (group, options.duration("scan.watermark.alignment.max-drift")?) {
-            (Some(group), Some(drift)) => Some(Alignment { group, max_drift: millis(drift) }),
+            (Some(group), Some(drift)) => Some(Alignment { group, max_drift: millis(drift), is_strict: true }),
             (None, None) => None,
             _ => {
                 return Err(Error::new(

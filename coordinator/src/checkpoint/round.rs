@@ -1,0 +1,129 @@
+//! One checkpoint, from its trigger to its commit. This only counts and decides; it does no I/O.
+
+use floodmark_dataflow::time;
+use floodmark_proto::v1::{self, Checkpoint, CheckpointPointer, Counters, NodeState, Plan, Role, Span};
+use tokio::time::Instant;
+
+use super::SAVEPOINT_METADATA;
+
+/// Why a checkpoint is taken. All but a periodic one end the attempt.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Periodic,
+    /// All sources have finished.
+    Finish,
+    /// With the folder to make a savepoint in, if any.
+    Stop(Option<String>),
+    /// The job moves to other slots.
+    Redeploy,
+}
+
+pub(crate) struct Round {
+    pub purpose: Purpose,
+    pub pointer: CheckpointPointer,
+    pub checkpoint: Checkpoint,
+    /// For each node, since the job began.
+    pub counters: Vec<Counters>,
+    pub written_bytes: u64,
+    pub started_at: Instant,
+    pub span: Span,
+    /// Set once the checkpoint is complete and the tasks have been told to commit.
+    pub committing: Option<Span>,
+    snapshots_missing: usize,
+    commits_missing: usize,
+}
+
+impl Round {
+    /// `counters` are those that the attempt started from.
+    pub fn new(
+        purpose: Purpose,
+        record: &v1::JobRecord,
+        plan: &Plan,
+        parallelism: usize,
+        counters: Vec<Counters>,
+    ) -> Self {
+        let id = record.checkpoint.as_ref().map_or(0, |last| last.id) + 1;
+        let (dir, name) = match &purpose {
+            Purpose::Stop(Some(dir)) => {
+                (format!("{}/savepoint-{}", dir.trim_end_matches('/'), record.id), SAVEPOINT_METADATA.to_owned())
+            }
+            _ => (record.checkpoint_dir.clone(), format!("checkpoint-{id}-{}{SAVEPOINT_METADATA}", record.attempt)),
+        };
+        let state = |node: &v1::Node| NodeState {
+            state_id: node.state_id.clone(),
+            state_layout: node.state_layout.clone(),
+            role: node.role,
+            detail: if node.role() == Role::Source { node.detail.clone() } else { String::new() },
+            ..NodeState::default()
+        };
+        let (nodes, tasks) = (plan.nodes.iter().map(state).collect(), plan.stages as usize * parallelism);
+        Self {
+            span: Span::start(format!("checkpoint {id}"), None).with("checkpoint", id).with("job", &record.id),
+            purpose,
+            pointer: CheckpointPointer { id, dir, name },
+            checkpoint: Checkpoint {
+                id,
+                job_id: record.id.clone(),
+                parallelism: parallelism as u32,
+                taken_at: time::now(),
+                nodes,
+            },
+            counters,
+            written_bytes: 0,
+            started_at: Instant::now(),
+            committing: None,
+            snapshots_missing: tasks,
+            commits_missing: tasks,
+        }
+    }
+
+    pub fn barrier(&self) -> v1::Barrier {
+        let last = self.purpose != Purpose::Periodic;
+        v1::Barrier { checkpoint: self.pointer.id, dir: self.pointer.dir.clone(), last, trace: self.span.context }
+    }
+
+    /// Adds a task's part, and tells whether it was the last.
+    pub fn add(&mut self, snapshot: v1::TaskSnapshot) -> bool {
+        if snapshot.checkpoint != self.pointer.id || self.snapshots_missing == 0 {
+            return false;
+        }
+        self.written_bytes = self.written_bytes.saturating_add(snapshot.written_bytes);
+        for part in snapshot.nodes {
+            let index = part.node as usize;
+            if let (Some(node), Some(counters)) = (self.checkpoint.nodes.get_mut(index), self.counters.get_mut(index)) {
+                *counters += part.counters.unwrap_or_default();
+                node.subtasks.extend(part.state);
+                node.splits.extend(part.splits);
+            }
+        }
+        self.snapshots_missing -= 1;
+        if self.snapshots_missing == 0 {
+            self.checkpoint.nodes.retain(|node| !node.state_id.is_empty());
+        }
+        self.snapshots_missing == 0
+    }
+
+    /// Notes a task's commit, and tells whether it was the last. Nothing is then left for a restore to commit.
+    pub fn committed(&mut self, checkpoint: u64) -> bool {
+        if checkpoint != self.pointer.id || self.committing.is_none() || self.commits_missing == 0 {
+            return false;
+        }
+        self.commits_missing -= 1;
+        self.commits_missing == 0
+    }
+
+    /// The metadata without what the sinks have committed since. It can serve a job that writes elsewhere.
+    pub fn without_sinks(&self) -> Checkpoint {
+        let mut checkpoint = self.checkpoint.clone();
+        checkpoint.nodes.retain(|node| node.role() != Role::Sink);
+        checkpoint
+    }
+
+    /// What the round still waits for, in words.
+    pub fn awaited(&self) -> String {
+        match self.committing {
+            None => format!("{} tasks have not stored their state", self.snapshots_missing),
+            Some(_) => format!("{} tasks have not committed", self.commits_missing),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Which subtask reads which split.
+//!
+//! Nothing here is stored: a split is in a checkpoint through its reader, and one that no reader had yet is found again.
+
+use std::collections::{HashMap, HashSet};
+
+use floodmark_proto::v1::{Assign, Checkpoint, Discovered, Plan, Role, SplitState};
+
+struct Source {
+    stage: u32,
+    keeps_together: bool,
+    known: HashSet<String>,
+    /// The splits of the checkpoint, until the first assignment takes them.
+    restored: Option<Vec<SplitState>>,
+    /// The unfinished splits that each subtask has been given.
+    loads: Vec<usize>,
+}
+
+pub(super) struct Assigner {
+    sources: HashMap<u32, Source>,
+    /// The same, over all sources.
+    loads: Vec<usize>,
+    /// Whether restored splits go back to the subtasks that had them.
+    keeps_places: bool,
+}
+
+impl Assigner {
+    pub fn new(plan: &Plan, checkpoint: Option<&Checkpoint>, parallelism: usize) -> Self {
+        let sources = (0..).zip(&plan.nodes).filter(|(_, node)| node.role() == Role::Source).map(|(id, node)| {
+            let stored = checkpoint
+                .iter()
+                .flat_map(|checkpoint| &checkpoint.nodes)
+                .filter(|stored| stored.state_id == node.state_id);
+            let mut restored: Vec<_> = stored.flat_map(|stored| stored.splits.iter().cloned()).collect();
+            restored.sort_by(|a, b| a.id.cmp(&b.id));
+            let known = restored.iter().map(|split| split.id.clone()).collect();
+            let (stage, keeps_together) = (node.stage, node.keeps_splits_together);
+            (id, Source { stage, keeps_together, known, restored: Some(restored), loads: vec![0; parallelism] })
+        });
+        let keeps_places = checkpoint.is_some_and(|checkpoint| checkpoint.parallelism as usize == parallelism);
+        Self { sources: sources.collect(), loads: vec![0; parallelism], keeps_places }
+    }
+
+    pub fn source_count(&self) -> usize {
+        self.sources.len()
+    }
+
+    /// Whether every source has had its first assignment, so that a checkpoint would miss no restored split.
+    pub fn has_opened(&self) -> bool {
+        self.sources.values().all(|source| source.restored.is_none())
+    }
+
+    /// Spreads the new splits, and at a source's first discovery the restored ones too.
+    pub fn assign(&mut self, discovered: Discovered) -> Vec<Assign> {
+        let Some(source) = self.sources.get_mut(&discovered.node) else { return Vec::new() };
+        let (is_first, parallelism) = (source.restored.is_some(), self.loads.len());
+        let restored = source.restored.take().unwrap_or_default().into_iter().map(|split| {
+            (Some(split.subtask as usize).filter(|subtask| self.keeps_places && *subtask < parallelism), split)
+        });
+        let new: Vec<_> = discovered.splits.into_iter().filter(|split| source.known.insert(split.id.clone())).collect();
+        let mut shares = vec![Vec::new(); parallelism];
+        let mut together = None;
+        for (place, split) in restored.chain(new.into_iter().map(|split| (None, split))) {
+            let least_loaded = || (0..parallelism).min_by_key(|&subtask| (source.loads[subtask], self.loads[subtask]));
+            let subtask = place.or(together).or_else(least_loaded).unwrap_or_default();
+            together = Some(subtask).filter(|_| source.keeps_together && !is_first);
+            source.loads[subtask] += usize::from(!split.finished);
+            self.loads[subtask] += usize::from(!split.finished);
+            shares[subtask].push(split);
+        }
+        let total = source.loads.iter().sum::<usize>() as u32;
+        let told = (0..).zip(shares).filter(|(_, splits)| is_first || !splits.is_empty());
+        told.map(|(subtask, splits)| Assign { stage: source.stage, subtask, splits, total }).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use floodmark_proto::v1::{Node, NodeState};
+
+    use super::*;
+
+    fn splits(ids: &str) -> Vec<SplitState> {
+        ids.chars().map(|id| SplitState { id: id.into(), ..SplitState::default() }).collect()
+    }
+
+    fn assign(assigner: &mut Assigner, ids: &str) -> Vec<(u32, String)> {
+        let assigned = assigner.assign(Discovered { node: 0, splits: splits(ids) });
+        assigned
+            .into_iter()
+            .map(|share| (share.subtask, share.splits.into_iter().map(|split| split.id).collect()))
+            .collect()
+    }
+
+    #[test]
+    fn every_split_is_assigned_once_and_later_files_stay_together() {
+        let source = Node { role: Role::Source.into(), keeps_splits_together: true, ..Node::default() };
+        let stored = NodeState { splits: splits("a"), ..NodeState::default() };
+        let checkpoint = Checkpoint { parallelism: 1, nodes: vec![stored], ..Checkpoint::default() };
+        let mut assigner = Assigner::new(&Plan { nodes: vec![source], ..Plan::default() }, Some(&checkpoint), 3);
+        assert!(!assigner.has_opened());
+        assert_eq!(assign(&mut assigner, "ab"), [(0, "a".into()), (1, "b".into()), (2, String::new())]);
+        assert_eq!(assign(&mut assigner, "abcd"), [(2, "cd".into())]);
+    }
+}

@@ -1,0 +1,228 @@
+//! This worker's part of one deployment of a job.
+
+use std::collections::{BTreeMap, HashSet};
+use std::panic::AssertUnwindSafe;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use floodmark_dataflow::graph::{Graph, Layout, Role, Slot};
+use floodmark_dataflow::{Error, Result, panic_message};
+use floodmark_proto::VERSION;
+use floodmark_proto::v1::attempt_command::Kind as Order;
+use floodmark_proto::v1::attempt_event::Kind as Event;
+use floodmark_proto::v1::{self, Failure, Fault, FromWorker, from_worker};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use crate::exchange::Network;
+use crate::inbox::Command;
+use crate::task::{self, Gauges};
+use crate::{STACK_BYTES, Shared};
+
+const MOST_WARNINGS: usize = 100;
+const MOST_UNREPORTED_SPANS: usize = 512;
+
+/// What is known once the job has been planned.
+pub(crate) struct Deployed {
+    pub graph: Graph,
+    pub layout: Layout,
+    pub network: Network,
+    /// By stage and subtask.
+    pub gauges: BTreeMap<(usize, usize), Gauges>,
+}
+
+#[derive(Default)]
+struct News {
+    warned: HashSet<String>,
+    warnings: Vec<String>,
+    spans: Vec<v1::Span>,
+}
+
+pub(crate) struct Attempt {
+    pub id: v1::AttemptId,
+    pub worker: Arc<Shared>,
+    pub order: v1::Deploy,
+    pub deployed: OnceLock<Deployed>,
+    pub released: CancellationToken,
+    pub runtime: tokio::runtime::Handle,
+    /// The state of all its tasks here.
+    pub state_bytes: AtomicI64,
+    outbox: mpsc::Sender<FromWorker>,
+    failed: AtomicBool,
+    news: Mutex<News>,
+}
+
+impl Attempt {
+    /// Plans the job in the background, and tells the coordinator when that is done.
+    pub fn deploy(
+        worker: &Arc<Shared>,
+        id: v1::AttemptId,
+        order: v1::Deploy,
+        outbox: mpsc::Sender<FromWorker>,
+    ) -> Arc<Self> {
+        tracing::info!(job = id.job_id, attempt = id.number, slots = ?order.own_slots, "deploying");
+        let attempt = Arc::new(Self {
+            id,
+            worker: worker.clone(),
+            order,
+            deployed: OnceLock::new(),
+            released: CancellationToken::new(),
+            runtime: tokio::runtime::Handle::current(),
+            state_bytes: AtomicI64::new(0),
+            outbox,
+            failed: AtomicBool::new(false),
+            news: Mutex::default(),
+        });
+        attempt.spawn_thread("planning".to_owned(), |attempt| {
+            let deployed = attempt.plan()?;
+            attempt.deployed.get_or_init(|| deployed);
+            attempt.send(Event::Ready(v1::Signal {}))
+        });
+        attempt
+    }
+
+    fn plan(&self) -> Result<Deployed> {
+        let program = self.order.program.as_ref().ok_or_else(|| Error::new("the job has no program"))?;
+        let graph = (self.worker.config.planner)(program)?;
+        if graph.fingerprint() != self.order.fingerprint {
+            return Err(Error::new(format!(
+                "the worker at {} (Floodmark {VERSION}) plans this job differently from the client that submitted it; \
+                 run the same build on both",
+                self.worker.config.address
+            )));
+        }
+        let layout = Layout::of(&graph);
+        let network = Network::new(&layout, &self.order)?;
+        let gauges = network.tasks().map(|task| (task, Gauges::default())).collect();
+        Ok(Deployed { graph, layout, network, gauges })
+    }
+
+    pub fn parallelism(&self) -> usize {
+        self.order.slots.len()
+    }
+
+    pub fn obey(self: &Arc<Self>, order: Order) {
+        if matches!(order, Order::Release(_)) {
+            return self.release();
+        }
+        let Some(Deployed { graph, layout, network, .. }) = self.deployed.get() else { return };
+        let is_source = |stage: usize| matches!(graph.nodes()[layout.stages[stage].nodes[0]].role, Role::Source(_));
+        let sources = || network.inboxes().filter(|((stage, _), _)| is_source(*stage));
+        match order {
+            Order::Start(_) => {
+                network.link_up(self);
+                for (stage, index) in network.tasks() {
+                    let slot = Slot { index, parallelism: self.parallelism() };
+                    self.spawn_thread(format!("task {}/{index}", stage + 1), move |attempt| {
+                        task::run(attempt, stage, slot)
+                    });
+                }
+            }
+            Order::Assign(assign) => {
+                let task = (assign.stage as usize, assign.subtask as usize);
+                sources()
+                    .find(|(found, _)| *found == task)
+                    .inspect(|(_, inbox)| inbox.command(Command::Assign(assign)));
+            }
+            Order::Trigger(barrier) => {
+                sources().for_each(|(_, inbox)| inbox.command(Command::Trigger(barrier.clone())))
+            }
+            Order::Floor(floor) => sources().for_each(|(_, inbox)| inbox.command(Command::Floor(floor.clone()))),
+            Order::Commit(checkpoint) => {
+                network.inboxes().for_each(|(_, inbox)| inbox.command(Command::Commit(checkpoint)))
+            }
+            Order::Deploy(_) | Order::Release(_) => {}
+        }
+    }
+
+    /// Ends its tasks and links.
+    pub fn release(&self) {
+        self.released.cancel();
+        self.deployed.get().inspect(|deployed| deployed.network.close());
+    }
+
+    /// Runs `work` on a thread of its own. An error or a panic there fails this attempt and nothing else.
+    pub fn spawn_thread(self: &Arc<Self>, name: String, work: impl FnOnce(&Arc<Self>) -> Result<()> + Send + 'static) {
+        let (attempt, running) = (self.clone(), self.worker.threads.token());
+        let spawned = std::thread::Builder::new().name(name.clone()).stack_size(STACK_BYTES).spawn(move || {
+            let outcome = std::panic::catch_unwind(AssertUnwindSafe(|| work(&attempt)));
+            let panicked = |panic: Box<_>| Err(Error::new(format!("{name} panicked: {}", panic_message(&*panic))));
+            if let Err(error) = outcome.unwrap_or_else(panicked) {
+                attempt.fail_with(&error);
+            }
+            drop(running);
+        });
+        if let Err(cause) = spawned {
+            self.fail(Failure::new(Fault::Surroundings, format!("cannot start a thread: {cause}")));
+        }
+    }
+
+    pub fn fail_with(&self, error: &Error) {
+        self.fail(Failure::new(if error.is_transient() { Fault::Surroundings } else { Fault::Job }, error));
+    }
+
+    /// Reports the first failure. Links stay up until the coordinator releases the attempt, so that it hears the
+    /// cause from here before any other worker can report a consequence.
+    pub fn fail(&self, failure: Failure) {
+        if self.released.is_cancelled() || self.failed.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        self.report();
+        let (outbox, message) = (self.outbox.clone(), self.message(Event::Failed(failure)));
+        self.runtime.spawn(async move { outbox.send(message).await.is_ok() });
+    }
+
+    fn message(&self, event: Event) -> FromWorker {
+        FromWorker {
+            kind: Some(from_worker::Kind::Event(v1::AttemptEvent {
+                attempt: Some(self.id.clone()),
+                kind: Some(event),
+            })),
+        }
+    }
+
+    /// Tells the coordinator something, from a task's thread.
+    pub fn send(&self, event: Event) -> Result<()> {
+        self.outbox.blocking_send(self.message(event)).map_err(|_| released())
+    }
+
+    /// Tells the coordinator something, from the runtime.
+    pub async fn send_async(&self, event: Event) {
+        let _session_has_ended = self.outbox.send(self.message(event)).await;
+    }
+
+    /// Tells the user something, once.
+    pub fn warn(&self, warning: String) {
+        let mut news = self.news.lock();
+        if news.warned.len() < MOST_WARNINGS && news.warned.insert(warning.clone()) {
+            news.warnings.push(warning);
+        }
+    }
+
+    /// Ends a span, and sends it on its way.
+    pub fn record(&self, span: v1::Span) {
+        let span = span.end().with("job", &self.id.job_id).with("worker", &self.worker.id);
+        (self.worker.config.export_span)(&span);
+        let mut news = self.news.lock();
+        if news.spans.len() < MOST_UNREPORTED_SPANS {
+            news.spans.push(span);
+        }
+    }
+
+    /// Tells the coordinator how its tasks stand, unless the outbox is full.
+    pub fn report(&self) {
+        let (Some(deployed), Ok(room)) = (self.deployed.get(), self.outbox.try_reserve()) else { return };
+        // Sending under the lock keeps reports in the order in which they were made.
+        let mut news = self.news.lock();
+        let tasks = deployed.gauges.values().filter_map(Gauges::read).collect();
+        let report =
+            v1::Report { tasks, warnings: std::mem::take(&mut news.warnings), spans: std::mem::take(&mut news.spans) };
+        room.send(self.message(Event::Report(report)));
+    }
+}
+
+/// The error that unwinds a task whose attempt has been released. Nobody hears of it.
+pub(crate) fn released() -> Error {
+    Error::transient("the attempt has ended")
+}

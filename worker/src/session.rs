@@ -1,0 +1,123 @@
+//! The worker's side of its session with the coordinator.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use floodmark_proto::transport::{Channel, Coordinators, describe};
+use floodmark_proto::v1::attempt_command::Kind as Command;
+use floodmark_proto::v1::control_client::ControlClient;
+use floodmark_proto::v1::{self, FromWorker, ToWorker, from_worker, to_worker};
+use floodmark_proto::{MAX_MESSAGE_BYTES, PROTOCOL, VERSION};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use crate::Shared;
+use crate::attempt::Attempt;
+
+const OUTBOX_MESSAGES: usize = 1024;
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// How often tasks are reported on. A report doubles as a heartbeat.
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
+
+struct Session {
+    outbox: mpsc::Sender<FromWorker>,
+    commands: Streaming<ToWorker>,
+    timeout: Duration,
+}
+
+pub(crate) async fn attend_until_drained(worker: &Arc<Shared>) -> Result<(), Status> {
+    let mut last_complaint = String::new();
+    while !worker.draining.is_cancelled() {
+        let status = match worker.config.coordinators.call(CALL_TIMEOUT, |channel| register(worker, channel)).await {
+            Ok(session) => {
+                tracing::info!(worker = worker.id, slots = worker.config.slots, "registered with the coordinator");
+                worker.registered.store(true, Ordering::Relaxed);
+                let ended = session.serve(worker).await;
+                worker.registered.store(false, Ordering::Relaxed);
+                // Their jobs restart elsewhere, so nothing that these tasks could still do would count.
+                worker.release_all();
+                last_complaint.clear();
+                let Err(status) = ended else { break };
+                Status::unavailable(format!("lost the coordinator: {}", describe(&status)))
+            }
+            Err(status) if Coordinators::is_passing(&status) => status,
+            Err(refusal) => return Err(refusal),
+        };
+        if status.message() != last_complaint {
+            last_complaint = status.message().to_owned();
+            tracing::warn!("{last_complaint}; trying again");
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+    Ok(())
+}
+
+async fn register(worker: &Shared, channel: Channel) -> Result<Session, Status> {
+    let hello = v1::Hello {
+        protocol: PROTOCOL,
+        version: VERSION.to_owned(),
+        worker_id: worker.id.clone(),
+        address: worker.config.address.clone(),
+        slots: worker.config.slots,
+        rust_jobs: worker.config.rust_jobs.clone(),
+    };
+    let (outbox, outgoing) = mpsc::channel(OUTBOX_MESSAGES);
+    let _always_has_room = outbox.try_send(FromWorker { kind: Some(from_worker::Kind::Hello(hello)) });
+    let mut client = ControlClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    let mut commands = client.attend(ReceiverStream::new(outgoing)).await?.into_inner();
+    match commands.message().await?.and_then(|message| message.kind) {
+        Some(to_worker::Kind::Welcome(welcome)) => {
+            Ok(Session { outbox, commands, timeout: Duration::from_millis(welcome.timeout_ms) })
+        }
+        _ => Err(Status::unavailable("the coordinator sent no welcome")),
+    }
+}
+
+impl Session {
+    /// Obeys the coordinator until it says that the worker may leave.
+    async fn serve(mut self, worker: &Arc<Shared>) -> Result<(), Status> {
+        let mut reports = tokio::time::interval(REPORT_INTERVAL);
+        reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut heard_at = Instant::now();
+        loop {
+            tokio::select! {
+                biased;
+                message = self.commands.message() => {
+                    heard_at = Instant::now();
+                    match message?.ok_or_else(|| Status::unavailable("it closed the session"))?.kind {
+                        Some(to_worker::Kind::Leave(_)) => return Ok(()),
+                        Some(to_worker::Kind::Command(command)) => self.obey(worker, command),
+                        Some(to_worker::Kind::Welcome(_)) | None => {}
+                    }
+                }
+                _ = reports.tick() => {
+                    if heard_at.elapsed() > self.timeout {
+                        return Err(Status::unavailable(format!("it has been silent for {:?}", self.timeout)));
+                    }
+                    let kind = worker.draining.is_cancelled().then_some(from_worker::Kind::Draining(v1::Signal {}));
+                    // A full outbox has enough in it to show that the worker is alive.
+                    let _ = self.outbox.try_send(FromWorker { kind });
+                    worker.attempts.lock().values().for_each(|attempt| attempt.report());
+                }
+            }
+        }
+    }
+
+    fn obey(&self, worker: &Arc<Shared>, command: v1::AttemptCommand) {
+        let (Some(id), Some(kind)) = (command.attempt, command.kind) else { return };
+        if let Command::Deploy(deploy) = kind {
+            let attempt = Attempt::deploy(worker, id.clone(), deploy, self.outbox.clone());
+            worker.attempts.lock().insert(id.job_id, attempt).inspect(|earlier| earlier.release());
+        } else if let Some(attempt) = worker.attempt(&id) {
+            if matches!(kind, Command::Release(_)) {
+                worker.attempts.lock().remove(&id.job_id);
+            }
+            attempt.obey(kind);
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! Looking for a source's splits.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use floodmark_dataflow::connector::{Source, Split};
+use floodmark_proto::v1;
+use floodmark_proto::v1::attempt_event::Kind as Event;
+
+use super::Place;
+
+/// Reports the splits to the coordinator, which spreads them, on a thread that no backpressure can hold up.
+pub(super) fn start(place: Place<'_>, source: Arc<dyn Source>) {
+    let (node, subtask) = (place.head(), place.subtask(place.head()));
+    let mut stored = place.attempt.order.checkpoint.iter().flat_map(|checkpoint| &checkpoint.nodes);
+    let is_restored = stored.any(|stored| stored.state_id == subtask.node);
+    place.attempt.spawn_thread(format!("discovery {}", place.stage + 1), move |attempt| {
+        let mut known = HashSet::new();
+        for look in 0_u64.. {
+            // A source that looks only once has had its look, and its splits are in the checkpoint.
+            let looks = !is_restored || source.discovery().is_some();
+            let found = if looks { source.discover(&subtask, look == 0 && !is_restored)? } else { Vec::new() };
+            let state =
+                |Split { id, position }| v1::SplitState { id, position: position.into(), ..v1::SplitState::default() };
+            let splits: Vec<_> = found.into_iter().filter(|split| known.insert(split.id.clone())).map(state).collect();
+            if look == 0 || !splits.is_empty() {
+                attempt.send(Event::Discovered(v1::Discovered { node: node as u32, splits }))?;
+            }
+            let Some(discovery) = source.discovery().filter(|_| !source.is_bounded()) else { break };
+            let pause = async { tokio::time::sleep(discovery.interval).await };
+            if attempt.runtime.block_on(attempt.released.run_until_cancelled(pause)).is_none() {
+                break;
+            }
+        }
+        Ok(())
+    });
+}

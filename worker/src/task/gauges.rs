@@ -1,0 +1,106 @@
+//! How a task stands, readable from outside even while the task is blocked.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use floodmark_proto::v1::{Activity, TaskReport};
+use parking_lot::Mutex;
+
+/// Shares of time are taken over about this long.
+const SHARE_SPAN: Duration = Duration::from_secs(1);
+
+/// The time spent on each [`Activity`], by its number.
+type Times = [Duration; 5];
+
+struct Readings {
+    report: Option<TaskReport>,
+    activity: Activity,
+    since: Instant,
+    spent: Times,
+    earlier: VecDeque<(Instant, Times)>,
+    blocked_by: (usize, usize),
+    sink: usize,
+}
+
+impl Readings {
+    fn switch(&mut self, activity: Activity) {
+        let now = Instant::now();
+        self.spent[self.activity as usize] += now - self.since;
+        (self.activity, self.since) = (activity, now);
+    }
+}
+
+pub(crate) struct Gauges(Mutex<Readings>);
+
+impl Default for Gauges {
+    fn default() -> Self {
+        let (since, spent) = (Instant::now(), Times::default());
+        let earlier = VecDeque::from([(since, spent)]);
+        Self(Mutex::new(Readings {
+            report: None,
+            activity: Activity::Working,
+            since,
+            spent,
+            earlier,
+            blocked_by: (0, 0),
+            sink: 0,
+        }))
+    }
+}
+
+impl Gauges {
+    pub(super) fn publish(&self, report: TaskReport) {
+        self.0.lock().report = Some(report);
+    }
+
+    pub(super) fn during<T>(&self, activity: Activity, work: impl FnOnce() -> T) -> T {
+        self.0.lock().switch(activity);
+        let outcome = work();
+        self.0.lock().switch(Activity::Working);
+        outcome
+    }
+
+    pub(super) fn blocked_by<T>(&self, stage: usize, subtask: usize, wait: impl FnOnce() -> T) -> T {
+        self.0.lock().blocked_by = (stage, subtask);
+        self.during(Activity::Backpressured, wait)
+    }
+
+    pub(super) fn in_sink<T>(&self, node: usize, write: impl FnOnce() -> T) -> T {
+        self.0.lock().sink = node;
+        self.during(Activity::Writing, write)
+    }
+
+    /// The time so far that the task has been held up by what is downstream.
+    pub(super) fn held_up(&self) -> Duration {
+        let spent = self.0.lock().spent;
+        spent[Activity::Backpressured as usize] + spent[Activity::Writing as usize]
+    }
+
+    /// What the task last published, with what it is doing right now.
+    pub fn read(&self) -> Option<TaskReport> {
+        let mut readings = self.0.lock();
+        let now = Instant::now();
+        let mut spent = readings.spent;
+        spent[readings.activity as usize] += now - readings.since;
+        while readings.earlier.get(1).is_some_and(|(then, _)| now - *then >= SHARE_SPAN) {
+            readings.earlier.pop_front();
+        }
+        let (then, before) = *readings.earlier.front()?;
+        readings.earlier.push_back((now, spent));
+        let share = |activity: Activity| {
+            (spent[activity as usize].saturating_sub(before[activity as usize]))
+                .div_duration_f64(now - then + Duration::from_nanos(1))
+        };
+        Some(TaskReport {
+            activity: readings.activity.into(),
+            activity_ms: (now - readings.since).as_millis() as i64,
+            blocked_by_stage: readings.blocked_by.0 as u32,
+            blocked_by_subtask: readings.blocked_by.1 as u32,
+            sink_node: readings.sink as u32,
+            backpressured_share: share(Activity::Backpressured),
+            writing_share: share(Activity::Writing),
+            waiting_share: share(Activity::Waiting),
+            ..readings.report.clone()?
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! The loop of a task that reads channels.
+
+use std::time::Instant;
+
+use floodmark_dataflow::Result;
+use floodmark_dataflow::chain::Channels;
+use floodmark_dataflow::watermark::Progress;
+use floodmark_proto::v1;
+
+use super::checkpoint::OPENING;
+use super::{Place, Task, input_report};
+use crate::exchange::{ChannelId, codec};
+use crate::inbox::{Command, Delivery, Message, Payload};
+
+pub(super) struct MergeTask<'a> {
+    task: Task<'a>,
+    channels: Channels,
+    ids: Vec<ChannelId>,
+    /// Credit that has not been returned yet, for each channel.
+    owed: Vec<u64>,
+    /// Open from a checkpoint's first barrier to its last.
+    alignment: Option<v1::Span>,
+    remote_rows: u64,
+    remote_watermarks: u64,
+}
+
+impl<'a> MergeTask<'a> {
+    pub fn new(task: Task<'a>) -> Self {
+        let Place { job, stage, slot, .. } = task.place;
+        let channels = job.layout.channels(stage, slot.index, slot.parallelism);
+        Self {
+            task,
+            channels: Channels::new(&job.layout, stage, slot.index, slot.parallelism),
+            owed: vec![0; channels.len()],
+            ids: channels.into_iter().map(|(edge, sender)| ChannelId { edge, sender, receiver: slot.index }).collect(),
+            alignment: None,
+            remote_rows: 0,
+            remote_watermarks: 0,
+        }
+    }
+
+    pub fn run(mut self) -> Result<()> {
+        loop {
+            if self.task.keep_time(Instant::now())? {
+                self.publish();
+            }
+            let delivery = match self.task.take()? {
+                None => self.task.wait(None)?,
+                delivery => delivery,
+            };
+            match delivery {
+                Some(Delivery::Message(channel, Message::Rows(payload, cost))) => self.rows(channel, payload, cost)?,
+                Some(Delivery::Message(channel, Message::Progress(progress, trace))) => {
+                    self.progress(channel, progress, trace)?
+                }
+                Some(Delivery::Message(channel, Message::Barrier(barrier))) => self.barrier(channel, &barrier)?,
+                Some(Delivery::Command(Command::Commit(checkpoint))) => self.task.commit(checkpoint)?,
+                Some(Delivery::Command(_)) | None => {}
+            }
+        }
+    }
+
+    fn rows(&mut self, channel: usize, payload: Payload, cost: u64) -> Result<()> {
+        let (Task { place, chain, outputs, .. }, id) = (&mut self.task, self.ids[channel]);
+        // Returning credit in lumps saves messages. The sender has most of its credit while this much is owed.
+        self.owed[channel] += cost;
+        if self.owed[channel] >= place.inbox().credit / 4 {
+            place.job.network.grant(id, std::mem::take(&mut self.owed[channel]));
+        }
+        let batch = match payload {
+            Payload::Local(batch) => batch,
+            Payload::Remote(rows) => {
+                let batch = codec::decode(rows, &place.job.graph.schema(place.job.layout.edges[id.edge].from))?;
+                self.remote_rows += batch.len() as u64;
+                batch
+            }
+        };
+        self.channels.rows(channel, batch, chain, outputs)?;
+        self.task.account()
+    }
+
+    fn progress(&mut self, channel: usize, progress: Progress, trace: Option<v1::TraceContext>) -> Result<()> {
+        let Task { place, chain, outputs, .. } = &mut self.task;
+        self.remote_watermarks += u64::from(place.job.network.link(self.ids[channel].sender).is_some());
+        if let Some(parent) = trace {
+            outputs.tracer.arrived(channel, progress.watermark, parent);
+        }
+        let before = self.channels.valve().output();
+        let merged = self.channels.merge(channel, progress);
+        outputs.tracer.reaching(merged.watermark);
+        if merged != before {
+            self.channels.announce(chain, outputs)?;
+        }
+        // The watermark moves when the input that held it does.
+        let ChannelId { edge, sender, .. } = self.ids[channel];
+        outputs.tracer.passed(|| place.name_of(place.job.layout.edges[edge].from_stage, sender));
+        if merged == before { Ok(()) } else { self.task.account() }
+    }
+
+    fn barrier(&mut self, channel: usize, barrier: &v1::Barrier) -> Result<()> {
+        let place = self.task.place;
+        if barrier.checkpoint != OPENING {
+            self.alignment.get_or_insert_with(|| place.span("align", barrier.trace));
+        }
+        if !self.task.aligner.arrive(channel, barrier.checkpoint)? {
+            return Ok(());
+        }
+        if let Some(span) = self.alignment.take() {
+            let ChannelId { edge, sender, .. } = self.ids[channel];
+            place
+                .attempt
+                .record(span.with("last_input", place.name_of(place.job.layout.edges[edge].from_stage, sender)));
+        }
+        self.publish();
+        self.task.checkpoint(barrier, Vec::new())
+    }
+
+    fn publish(&mut self) {
+        let (valve, holder) = (self.channels.valve(), self.channels.valve().holder());
+        let input = |(channel, id): (usize, &ChannelId)| v1::InputReport {
+            edge: id.edge as u32,
+            sender: id.sender as u32,
+            ..input_report(valve, channel, holder)
+        };
+        let report = v1::TaskReport {
+            inputs: self.ids.iter().enumerate().map(input).collect(),
+            remote_rows: self.remote_rows,
+            remote_watermarks: self.remote_watermarks,
+            ..v1::TaskReport::default()
+        };
+        self.task.publish(valve, report);
+    }
+}

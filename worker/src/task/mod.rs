@@ -1,0 +1,257 @@
+//! A task: one subtask of a stage, on its own thread.
+
+mod checkpoint;
+mod discovery;
+mod gauges;
+mod journal;
+mod merge;
+mod outputs;
+mod pacer;
+mod schedule;
+mod source;
+mod tracer;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use floodmark_dataflow::barrier::Aligner;
+use floodmark_dataflow::chain::{Chain, NodeStatus};
+use floodmark_dataflow::connector::Subtask;
+use floodmark_dataflow::graph::{NodeId, Role, Slot};
+use floodmark_dataflow::text::show_size;
+use floodmark_dataflow::time::{self, Timestamp};
+use floodmark_dataflow::watermark::{InputState, Valve};
+use floodmark_dataflow::{Error, Result};
+use floodmark_proto::v1::{self, Activity};
+pub(crate) use gauges::Gauges;
+use outputs::Outputs;
+use parking_lot::Mutex;
+
+use crate::attempt::{Attempt, Deployed, released};
+use crate::inbox::{Delivery, Inbox};
+use crate::snapshot::{self, Packer};
+
+/// How often operators that go by the clock see it.
+const TICK: Duration = Duration::from_millis(10);
+
+/// How often a task brings its gauges up to date.
+const PUBLISH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How long a busy task may leave rows in a sink's buffer.
+const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Runs a task until its attempt ends.
+pub(crate) fn run(attempt: &Arc<Attempt>, stage: usize, slot: Slot) -> Result<()> {
+    let place = Place { attempt, job: attempt.deployed.get().ok_or_else(released)?, stage, slot };
+    let task = Task::start(place)?;
+    match &place.job.graph.nodes()[place.head()].role {
+        Role::Source(spec) => source::SourceTask::new(task, spec)?.run(),
+        _ => merge::MergeTask::new(task).run(),
+    }
+}
+
+/// Which task this is.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    attempt: &'a Arc<Attempt>,
+    job: &'a Deployed,
+    stage: usize,
+    slot: Slot,
+}
+
+impl<'a> Place<'a> {
+    fn nodes(&self) -> &'a [NodeId] {
+        &self.job.layout.stages[self.stage].nodes
+    }
+
+    fn head(&self) -> NodeId {
+        self.nodes()[0]
+    }
+
+    fn inbox(&self) -> &'a Arc<Inbox> {
+        self.job.network.inbox(self.stage, self.slot.index)
+    }
+
+    fn gauges(&self) -> &'a Gauges {
+        &self.job.gauges[&(self.stage, self.slot.index)]
+    }
+
+    /// Names a subtask of a stage, such as `source bids [1]`.
+    fn name_of(&self, stage: usize, subtask: usize) -> String {
+        format!("{} [{subtask}]", self.job.graph.nodes()[self.job.layout.stages[stage].nodes[0]].label.name)
+    }
+
+    /// Starts a span of this task.
+    fn span(&self, doing: &str, parent: Option<v1::TraceContext>) -> v1::Span {
+        let name = self.name_of(self.stage, self.slot.index);
+        v1::Span::start(format!("{doing} {name}"), parent)
+            .with("stage", self.stage + 1)
+            .with("subtask", self.slot.index)
+    }
+
+    /// What a connector is told about this task.
+    fn subtask(&self, node: NodeId) -> Subtask {
+        let (attempt, inbox) = (Arc::downgrade(self.attempt), self.inbox().clone());
+        Subtask {
+            job: self.attempt.id.job_id.clone(),
+            node: self.job.graph.nodes()[node].label.state_id.clone().unwrap_or_default(),
+            attempt: self.attempt.id.number,
+            index: self.slot.index,
+            parallelism: self.slot.parallelism,
+            warn: Arc::new(move |warning| {
+                attempt.upgrade().into_iter().for_each(|attempt| attempt.warn(warning.clone()))
+            }),
+            wake: Arc::new(move || inbox.wake()),
+        }
+    }
+}
+
+/// A recurring duty.
+struct Every {
+    interval: Duration,
+    next: Instant,
+}
+
+impl Every {
+    fn new(interval: Duration) -> Self {
+        Self { interval, next: Instant::now() + interval }
+    }
+
+    /// Whether it is due. If so, it is next due an interval from `now`.
+    fn is_due(&mut self, now: Instant) -> bool {
+        let due = self.next <= now;
+        if due {
+            self.next = now + self.interval;
+        }
+        due
+    }
+}
+
+/// What source tasks and the others have in common.
+struct Task<'a> {
+    place: Place<'a>,
+    chain: Chain,
+    outputs: Outputs<'a>,
+    aligner: Aligner,
+    packer: Arc<Mutex<Packer>>,
+    /// Set by the attempt's last barrier. What came out after it would come out again in the next attempt.
+    halted: bool,
+    tick: Option<Every>,
+    flush: Every,
+    publish: Every,
+    state_bytes: i64,
+    /// The watermark that was last published, and when it was reached.
+    advanced: (Timestamp, Timestamp),
+}
+
+impl<'a> Task<'a> {
+    fn start(place: Place<'a>) -> Result<Self> {
+        let Place { attempt, job: Deployed { graph, layout, .. }, stage, slot } = place;
+        let restoring = snapshot::restore(&attempt.worker.config.access, &attempt.order, graph, place.nodes(), slot);
+        let restored =
+            attempt.runtime.block_on(attempt.released.run_until_cancelled(restoring)).ok_or_else(released)??;
+        let mut sinks = BTreeMap::new();
+        for &node in place.nodes() {
+            if let Role::Sink(sink) = &graph.nodes()[node].role {
+                sinks.insert(
+                    node,
+                    sink.open(&place.subtask(node), restored.sinks.get(&node).map_or(&[], Vec::as_slice))?,
+                );
+            }
+        }
+        let (mut chain, mut outputs) = (Chain::new(graph, layout, stage, slot), Outputs::new(place, sinks));
+        chain.restore(restored.operators, &mut outputs)?;
+        Ok(Self {
+            place,
+            tick: chain.ticks().then(|| Every::new(TICK)),
+            chain,
+            outputs,
+            aligner: Aligner::new(layout.channels(stage, slot.index, slot.parallelism).len()),
+            packer: Arc::default(),
+            halted: false,
+            flush: Every::new(FLUSH_INTERVAL),
+            publish: Every { interval: PUBLISH_INTERVAL, next: Instant::now() },
+            state_bytes: 0,
+            advanced: (time::NO_WATERMARK, time::now()),
+        })
+    }
+
+    /// Does what is due, and tells whether the gauges are.
+    fn keep_time(&mut self, now: Instant) -> Result<bool> {
+        if !self.halted && self.tick.as_mut().is_some_and(|tick| tick.is_due(now)) {
+            self.chain.tick(&mut self.outputs)?;
+        }
+        if self.flush.is_due(now) {
+            self.outputs.flush_sinks()?;
+        }
+        Ok(self.publish.is_due(now))
+    }
+
+    /// Takes what is there.
+    fn take(&mut self) -> Result<Option<Delivery>> {
+        self.place.inbox().take(&self.aligner, None)
+    }
+
+    /// Waits for a delivery, for a duty, or `until` then.
+    fn wait(&mut self, until: Option<Instant>) -> Result<Option<Delivery>> {
+        self.outputs.flush_sinks()?;
+        let tick = self.tick.as_ref().filter(|_| !self.halted).map(|tick| tick.next);
+        let until = [tick, until].into_iter().flatten().fold(self.publish.next, Instant::min);
+        self.place.gauges().during(Activity::Waiting, || self.place.inbox().take(&self.aligner, Some(until)))
+    }
+
+    /// Fails the job if its state on this worker has passed the limit. Called after each batch.
+    fn account(&mut self) -> Result<()> {
+        let nodes = self.chain.status();
+        self.outputs.tracer.expect_release(&nodes);
+        let bytes = nodes.iter().map(|node| node.holdings.bytes as i64).sum();
+        let growth = bytes - std::mem::replace(&mut self.state_bytes, bytes);
+        let total = (self.place.attempt.state_bytes.fetch_add(growth, Ordering::Relaxed) + growth).unsigned_abs();
+        let graph = &self.place.job.graph;
+        // Only a task with a fair share of the state speaks up, so that the right operator is named.
+        let is_large = bytes.unsigned_abs() * self.place.job.gauges.len() as u64 >= total;
+        match nodes.iter().max_by_key(|node| node.holdings.bytes) {
+            Some(largest) if total > graph.settings.state_limit && is_large => Err(Error::new(format!(
+                "the job's state has passed its limit of {} on a worker; '{}' holds {} in one subtask. Raise \
+                 'floodmark.state.max-size', spread the job over more workers, or see with `floodmark why` whether \
+                 the watermark is held back",
+                show_size(graph.settings.state_limit),
+                graph.nodes()[largest.node].label.name,
+                show_size(largest.holdings.bytes as u64),
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Completes `report` with what all tasks have, and puts it on the gauges.
+    fn publish(&mut self, valve: &Valve, report: v1::TaskReport) {
+        let output = valve.output();
+        if output.watermark > self.advanced.0 {
+            self.advanced = (output.watermark, time::now());
+        }
+        let node_report = |status: NodeStatus| self.outputs.journal.report(&status);
+        self.place.gauges().publish(v1::TaskReport {
+            stage: self.place.stage as u32,
+            subtask: self.place.slot.index as u32,
+            watermark: output.watermark,
+            idle: output.idle,
+            advanced_at: self.advanced.1,
+            nodes: self.chain.status().into_iter().map(node_report).collect(),
+            ..report
+        });
+    }
+}
+
+/// What a valve knows of one of its inputs.
+fn input_report(valve: &Valve, input: usize, holder: Option<usize>) -> v1::InputReport {
+    let (watermark, state) = valve.input(input);
+    let state = match state {
+        InputState::Active => v1::InputState::Active,
+        InputState::Behind => v1::InputState::Behind,
+        InputState::Idle => v1::InputState::Idle,
+        InputState::Finished => v1::InputState::Finished,
+    };
+    v1::InputReport { watermark, state: state.into(), holds: holder == Some(input), ..v1::InputReport::default() }
+}

@@ -1,0 +1,167 @@
+//! Where a task's rows, watermarks and barriers go.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use floodmark_dataflow::batch::size_of_rows;
+use floodmark_dataflow::chain::{Event, Exit, Outlet, partition};
+use floodmark_dataflow::connector::{Committable, SinkWriter};
+use floodmark_dataflow::graph::{NodeId, Partitioning};
+use floodmark_dataflow::text::show_size;
+use floodmark_dataflow::time::{self, Timestamp};
+use floodmark_dataflow::watermark::Progress;
+use floodmark_dataflow::{Batch, Error, Result};
+use floodmark_proto::MAX_MESSAGE_BYTES;
+use floodmark_proto::v1::{self, frame};
+
+use super::Place;
+use super::journal::Journal;
+use super::tracer::Tracer;
+use crate::exchange::{ChannelId, Credit, codec};
+use crate::inbox::{Message, Payload};
+
+/// Larger batches are halved before they cross the network.
+const WIRE_BYTES: usize = 4 << 20;
+
+pub(super) struct Outputs<'a> {
+    place: Place<'a>,
+    sinks: BTreeMap<NodeId, Box<dyn SinkWriter>>,
+    unflushed: BTreeSet<NodeId>,
+    /// What the sinks have prepared for the checkpoint under way.
+    prepared: Vec<(NodeId, Committable)>,
+    pub journal: Journal,
+    pub tracer: Tracer<'a>,
+}
+
+fn overrun() -> Error {
+    Error::transient("a channel holds more than it may")
+}
+
+impl<'a> Outputs<'a> {
+    pub fn new(place: Place<'a>, sinks: BTreeMap<NodeId, Box<dyn SinkWriter>>) -> Self {
+        Self {
+            place,
+            sinks,
+            unflushed: BTreeSet::new(),
+            prepared: Vec::new(),
+            journal: Journal::default(),
+            tracer: Tracer::new(place),
+        }
+    }
+
+    fn with_sink<T>(&mut self, node: NodeId, call: impl FnOnce(&mut dyn SinkWriter) -> Result<T>) -> Result<T> {
+        let sink = self.sinks.get_mut(&node).ok_or_else(|| Error::new("a sink is not open"))?;
+        self.place.gauges().in_sink(node, || call(sink.as_mut()))
+    }
+
+    pub fn flush_sinks(&mut self) -> Result<()> {
+        std::mem::take(&mut self.unflushed).into_iter().try_for_each(|node| self.with_sink(node, |sink| sink.flush()))
+    }
+
+    /// The first phase of the sinks' commit.
+    pub fn prepare_sinks(&mut self, checkpoint: u64) -> Result<&[(NodeId, Committable)]> {
+        for node in self.sinks.keys().copied().collect::<Vec<_>>() {
+            if let Some(data) = self.with_sink(node, |sink| sink.prepare(checkpoint))? {
+                self.prepared.push((node, Committable { subtask: self.place.slot.index, checkpoint, data }));
+            }
+        }
+        Ok(&self.prepared)
+    }
+
+    /// The second phase.
+    pub fn commit_sinks(&mut self) -> Result<()> {
+        std::mem::take(&mut self.prepared)
+            .iter()
+            .try_for_each(|(node, prepared)| self.with_sink(*node, |sink| sink.commit(prepared)))
+    }
+
+    /// Sends a barrier on every edge.
+    pub fn barrier(&mut self, barrier: &v1::Barrier) -> Result<()> {
+        let edges = self.place.job.layout.edges.iter().enumerate();
+        edges.filter(|(_, edge)| edge.from_stage == self.place.stage).try_for_each(|(edge, _)| {
+            self.broadcast(edge, || Message::Barrier(barrier.clone()), &frame::Kind::Barrier(barrier.clone()))
+        })
+    }
+
+    /// One frame to each other worker serves all its receivers, so traffic grows with workers and not with subtasks.
+    fn broadcast(&self, edge: usize, message: impl Fn() -> Message, frame: &frame::Kind) -> Result<()> {
+        let Place { attempt, job, slot, .. } = self.place;
+        if job.layout.edges[edge].partitioning != Partitioning::Forward {
+            job.network.links().try_for_each(|link| link.send(attempt, edge, slot.index, frame.clone()))?;
+        }
+        job.network.deliver_to_all(edge, slot.index, message).then_some(()).ok_or_else(overrun)
+    }
+
+    fn send(&self, edge: usize, receiver: usize, batch: Batch) -> Result<()> {
+        let Place { attempt, job, slot, .. } = self.place;
+        let (channel, size) = (ChannelId { edge, sender: slot.index, receiver }, size_of_rows(&batch.data));
+        let Some(link) = job.network.link(receiver) else {
+            let cost = Credit::cost(size + batch.origin.as_ref().map_or(0, |_| 16 * batch.len()));
+            self.spend(channel, cost)?;
+            return job
+                .network
+                .deliver(channel, Message::Rows(Payload::Local(batch), cost))
+                .then_some(())
+                .ok_or_else(overrun);
+        };
+        if size > WIRE_BYTES && batch.len() > 1 {
+            let half = batch.len() / 2;
+            self.send(edge, receiver, batch.slice(0, half))?;
+            return self.send(edge, receiver, batch.slice(half, batch.len() - half));
+        }
+        let rows = codec::encode(&batch, receiver)?;
+        if rows.ipc.len() > MAX_MESSAGE_BYTES - (64 << 10) {
+            let (size, limit) = (show_size(rows.ipc.len() as u64), show_size(MAX_MESSAGE_BYTES as u64));
+            return Err(Error::new(format!("a row of {size} cannot be sent between workers; the limit is {limit}")));
+        }
+        self.spend(channel, Credit::cost(rows.ipc.len()))?;
+        link.send(attempt, edge, slot.index, frame::Kind::Rows(rows))
+    }
+
+    fn spend(&self, channel: ChannelId, cost: u64) -> Result<()> {
+        let credit = self.place.job.network.credit(channel);
+        if !credit.is_exhausted() {
+            return credit.spend(cost);
+        }
+        let stage = self.place.job.layout.edges[channel.edge].to_stage;
+        self.place.gauges().blocked_by(stage, channel.receiver, || credit.spend(cost))
+    }
+}
+
+impl Outlet for Outputs<'_> {
+    fn now(&self) -> Timestamp {
+        time::now()
+    }
+
+    fn rows(&mut self, exit: Exit, batch: Batch) -> Result<()> {
+        let slot = self.place.slot;
+        match exit {
+            Exit::Sink(node) => {
+                self.unflushed.insert(node);
+                self.with_sink(node, |sink| sink.write(&batch.data))
+            }
+            Exit::Edge(edge) => match &self.place.job.layout.edges[edge].partitioning {
+                Partitioning::Forward => self.send(edge, slot.index, batch),
+                Partitioning::Keyed(keys) => partition(batch, keys, slot.parallelism)?
+                    .into_iter()
+                    .try_for_each(|(receiver, rows)| self.send(edge, receiver, rows)),
+            },
+        }
+    }
+
+    fn progress(&mut self, edge: usize, progress: Progress) -> Result<()> {
+        let trace = self.tracer.sending(progress.watermark);
+        let frame = frame::Kind::Watermark(v1::Watermark { time: progress.watermark, idle: progress.idle, trace });
+        self.broadcast(edge, || Message::Progress(progress, trace), &frame)
+    }
+
+    fn event(&mut self, node: NodeId, event: Event<'_>) {
+        match event {
+            Event::Late(origin, misses) => self.journal.late(node, origin, misses),
+            Event::Fired(firing) => {
+                self.journal.fired(node, firing);
+                self.tracer.fired(node, firing);
+            }
+            Event::Warning(warning) => self.place.attempt.warn(warning.to_owned()),
+        }
+    }
+}

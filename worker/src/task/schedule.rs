@@ -1,0 +1,64 @@
+//! Which split to ask for rows next.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use floodmark_dataflow::time::Timestamp;
+
+/// A split with nothing to give is asked again after an eighth of the time that it has had nothing, within these.
+const SHORTEST_REST: Duration = Duration::from_millis(1);
+const LONGEST_REST: Duration = Duration::from_millis(20);
+
+/// Each resting split adds this to the longest rest, so that thousands of them do not keep a core busy.
+const REST_PER_SPLIT: Duration = Duration::from_micros(200);
+
+/// The unfinished splits of one subtask. Each is ready, resting, or taken out to be read.
+#[derive(Default)]
+pub(super) struct Schedule {
+    /// By rank, then by turn.
+    ready: BTreeSet<(Timestamp, u64, usize)>,
+    resting: BTreeSet<(Instant, usize)>,
+    turns: u64,
+}
+
+impl Schedule {
+    /// Queues a split behind those with a rank up to its own.
+    pub fn push(&mut self, split: usize, rank: Timestamp) {
+        self.turns += 1;
+        self.ready.insert((rank, self.turns, split));
+    }
+
+    /// The ready splits, the next one first.
+    pub fn ready(&self) -> impl Iterator<Item = usize> {
+        self.ready.iter().map(|&(_, _, split)| split)
+    }
+
+    pub fn resting(&self) -> impl Iterator<Item = usize> {
+        self.resting.iter().map(|&(_, split)| split)
+    }
+
+    /// Takes out the next ready split.
+    pub fn pop(&mut self) {
+        self.ready.pop_first();
+    }
+
+    /// Lets a split rest that has had nothing to give for `quiet`.
+    pub fn rest(&mut self, split: usize, quiet: Duration, now: Instant) {
+        let longest = LONGEST_REST + REST_PER_SPLIT * self.resting.len() as u32;
+        self.resting.insert((now + (quiet / 8).clamp(SHORTEST_REST, longest), split));
+    }
+
+    /// When the first rest ends.
+    pub fn next_waking(&self) -> Option<Instant> {
+        self.resting.first().map(|&(until, _)| until)
+    }
+
+    /// Makes the splits ready whose rest has ended by `now`, or all of them.
+    pub fn wake(&mut self, now: Option<Instant>, rank: impl Fn(usize) -> Timestamp) {
+        while let Some(&(until, split)) = self.resting.first().filter(|(until, _)| now.is_none_or(|now| *until <= now))
+        {
+            self.resting.remove(&(until, split));
+            self.push(split, rank(split));
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! The loop of a task that reads splits.
+
+mod readers;
+mod report;
+
+use std::time::{Duration, Instant};
+
+use floodmark_dataflow::Result;
+use floodmark_dataflow::batch::BATCH_ROWS;
+use floodmark_dataflow::chain::Splits;
+use floodmark_dataflow::connector::{Poll, Split};
+use floodmark_dataflow::graph::SourceSpec;
+use floodmark_dataflow::time::{self, END_OF_TIME, NO_WATERMARK, Timestamp, millis};
+use floodmark_dataflow::watermark::InputState;
+use floodmark_proto::v1::attempt_event::Kind as Event;
+use floodmark_proto::v1::{self, Supply};
+use readers::Readers;
+
+use super::checkpoint::OPENING;
+use super::pacer::Pacer;
+use super::schedule::Schedule;
+use super::{Every, TICK, Task, discovery};
+use crate::inbox::{Command, Delivery};
+
+/// When more unread files than this come at once, their first rows decide the order in which they are read.
+const SPLITS_WORTH_PREVIEWING: usize = 8;
+
+/// A split's readings, apart from its time and its position.
+struct Standing {
+    supply: Supply,
+    rows: u64,
+    read_at: Timestamp,
+    /// Since when it has given no rows.
+    empty_since: Option<Instant>,
+    /// Since when it has been drained, with how long the task had been held up by then, and its watermark.
+    drained: Option<(Instant, Duration, Timestamp)>,
+}
+
+pub(super) struct SourceTask<'a> {
+    task: Task<'a>,
+    spec: &'a SourceSpec,
+    splits: Splits,
+    readers: Readers<'a>,
+    standings: Vec<Standing>,
+    schedule: Schedule,
+    pacers: Vec<Pacer>,
+    interval: Option<Every>,
+    /// Whether the first assignment has come.
+    opened: bool,
+    finished: bool,
+    /// Whether the split that is next in line is too far ahead.
+    paused: bool,
+    time_paused: Duration,
+}
+
+impl<'a> SourceTask<'a> {
+    pub fn new(task: Task<'a>, spec: &'a SourceSpec) -> Result<Self> {
+        let place = task.place;
+        if place.slot.index == 0 {
+            discovery::start(place, spec.source.clone());
+        }
+        Ok(Self {
+            task,
+            spec,
+            splits: Splits::new(&place.job.graph, place.head(), spec),
+            readers: Readers::new(spec.source.as_ref(), &place.subtask(place.head()))?,
+            standings: Vec::new(),
+            schedule: Schedule::default(),
+            pacers: Pacer::all(place),
+            interval: spec
+                .time
+                .as_ref()
+                .map(|time| Every::new(if time.interval.is_zero() { TICK } else { time.interval })),
+            opened: false,
+            finished: false,
+            paused: false,
+            time_paused: Duration::ZERO,
+        })
+    }
+
+    pub fn run(mut self) -> Result<()> {
+        loop {
+            while let Some(delivery) = self.task.take()? {
+                self.obey(delivery)?;
+            }
+            let now = Instant::now();
+            if self.task.keep_time(now)? {
+                self.publish();
+            }
+            let mut deadlines = Vec::new();
+            if self.opened && !self.task.halted {
+                self.take_periodic_watermarks(now)?;
+                let has_read = self.read_next(now)?;
+                deadlines = self.report_pace(now)?;
+                if has_read {
+                    continue;
+                }
+                deadlines.extend(self.schedule.next_waking());
+                deadlines.extend(self.interval.as_ref().filter(|_| !self.finished).map(|interval| interval.next));
+            }
+            let until = deadlines.into_iter().min();
+            match self.task.wait(until)? {
+                Some(delivery) => self.obey(delivery)?,
+                // Nothing was due, so a connector has woken the task.
+                None if until.is_some_and(|until| Instant::now() < until) => self.wake_splits(None),
+                None => {}
+            }
+            if self.paused {
+                self.time_paused += now.elapsed();
+            }
+        }
+    }
+
+    fn obey(&mut self, delivery: Delivery) -> Result<()> {
+        let Delivery::Command(command) = delivery else { return Ok(()) };
+        match command {
+            Command::Assign(assign) => self.take_on(assign),
+            Command::Floor(floor) => {
+                self.pacers.iter_mut().for_each(|pacer| pacer.hear(self.task.place, &floor));
+                Ok(())
+            }
+            Command::Trigger(barrier) => {
+                let positions = self.readers.note_positions()?.iter().zip(&self.standings).enumerate();
+                let states = positions.map(|(index, (split, standing))| {
+                    Ok(v1::SplitState {
+                        id: split.id.clone(),
+                        position: split.position.clone().into(),
+                        clock: self.splits.save(index)?.into(),
+                        finished: standing.supply == Supply::Ended,
+                        subtask: self.task.place.slot.index as u32,
+                    })
+                });
+                let states = states.collect::<Result<_>>()?;
+                self.publish();
+                self.task.checkpoint(&barrier, states)
+            }
+            Command::Commit(checkpoint) => {
+                self.readers.checkpoint_complete()?;
+                self.task.commit(checkpoint)
+            }
+        }
+    }
+
+    fn take_on(&mut self, assign: v1::Assign) -> Result<()> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.readers.cores_are_spare = (assign.total as usize).min(self.task.place.slot.parallelism) < cores;
+        let previews = self.spec.source.reopens_splits()
+            && !self.pacers.is_empty()
+            && assign.splits.len() > SPLITS_WORTH_PREVIEWING;
+        for state in assign.splits {
+            let split = self.splits.add(&state.id, &state.clock)?;
+            self.readers.add(Split { id: state.id, position: state.position.into() });
+            let supply = if state.finished { Supply::Ended } else { Supply::Unread };
+            self.standings.push(Standing { supply, rows: 0, read_at: time::now(), empty_since: None, drained: None });
+            if state.finished {
+                self.splits.finish(split, time::now())?;
+                continue;
+            }
+            if previews
+                && self.watermark(split) == NO_WATERMARK
+                && let Poll::Rows(first) = self.readers.preview(split)?
+            {
+                self.splits.preview(split, first, time::now());
+            }
+            self.schedule.push(split, self.rank(split));
+        }
+        self.announce()?;
+        if !std::mem::replace(&mut self.opened, true) {
+            self.task.checkpoint(&v1::Barrier { checkpoint: OPENING, ..v1::Barrier::default() }, Vec::new())?;
+        }
+        self.publish();
+        Ok(())
+    }
+
+    fn watermark(&self, split: usize) -> Timestamp {
+        self.splits.valve().input(split).0
+    }
+
+    fn rank(&self, split: usize) -> Timestamp {
+        rank(&self.splits, &self.pacers, self.spec, split)
+    }
+
+    fn wake_splits(&mut self, now: Option<Instant>) {
+        self.schedule.wake(now, |split| rank(&self.splits, &self.pacers, self.spec, split));
+    }
+
+    /// The least watermark among the splits that `pacer`'s group waits for.
+    fn least_for(&self, pacer: &Pacer) -> Timestamp {
+        let valve = self.splits.valve();
+        if pacer.is_strict() {
+            return valve.holder().map_or(END_OF_TIME, |split| self.watermark(split));
+        }
+        let has_data = |split: &usize| self.standings[*split].supply == Supply::Unread;
+        let candidates =
+            self.schedule.ready().find(has_data).into_iter().chain(self.schedule.resting().filter(has_data));
+        candidates.map(|split| self.watermark(split)).min().unwrap_or(END_OF_TIME)
+    }
+
+    fn report_pace(&mut self, now: Instant) -> Result<Vec<Instant>> {
+        let mut retries = Vec::new();
+        for index in 0..self.pacers.len() {
+            let least = self.least_for(&self.pacers[index]);
+            retries.extend(self.pacers[index].report(self.task.place, least, now)?);
+        }
+        Ok(retries)
+    }
+
+    /// Asks the next split for rows, and tells whether there was one to ask.
+    fn read_next(&mut self, now: Instant) -> Result<bool> {
+        self.wake_splits(Some(now));
+        self.paused = false;
+        let Some(split) = self.schedule.ready().next() else { return Ok(false) };
+        let watermark = self.watermark(split);
+        let least: Vec<_> = self.pacers.iter().map(|pacer| self.least_for(pacer)).collect();
+        self.paused = self.pacers.iter().zip(&least).any(|(pacer, least)| pacer.pauses(watermark, *least));
+        if self.paused {
+            return Ok(false);
+        }
+        self.schedule.pop();
+        let standing = &mut self.standings[split];
+        match self.readers.poll(split, BATCH_ROWS)? {
+            Poll::Rows(fetched) => {
+                let rows = fetched.rows.num_rows();
+                let total = standing.rows + rows as u64;
+                *standing = Standing {
+                    supply: Supply::Unread,
+                    rows: total,
+                    read_at: time::now(),
+                    empty_since: None,
+                    drained: None,
+                };
+                self.pacers.iter_mut().zip(least).for_each(|(pacer, least)| pacer.read(watermark, least, rows));
+                self.splits.ingest(split, fetched, &mut self.task.chain, &mut self.task.outputs)?;
+                self.end_trace(Some(split));
+                self.schedule.push(split, self.rank(split));
+                self.task.account()?;
+            }
+            Poll::Finished => {
+                standing.supply = Supply::Ended;
+                self.splits.finish(split, time::now())?;
+                self.announce()?;
+            }
+            nothing => {
+                self.schedule.rest(split, now - *standing.empty_since.get_or_insert(now), now);
+                if matches!(nothing, Poll::Fetching) {
+                    (standing.supply, standing.drained) = (Supply::Unread, None);
+                } else {
+                    self.note_drained(split, matches!(nothing, Poll::Idle), now)?;
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Only here can a split fall idle: just after it has been found to have nothing to read.
+    fn note_drained(&mut self, split: usize, says_idle: bool, now: Instant) -> Result<()> {
+        let held_up = self.task.place.gauges().held_up() + self.time_paused;
+        let (watermark, state) = self.splits.valve().input(split);
+        let standing = &mut self.standings[split];
+        standing.supply = Supply::Drained;
+        let (since, held_up_before, watermark_then) = standing.drained.get_or_insert((now, held_up, watermark));
+        let quiet = (now - *since).saturating_sub(held_up.saturating_sub(*held_up_before));
+        let Some(time) = &self.spec.time else { return Ok(()) };
+        if time.advance_after.is_none_or(|after| quiet < after) || *watermark_then == NO_WATERMARK {
+            // The periodic watermark that follows the last rows is part of where the clock takes over.
+            *watermark_then = watermark;
+        } else {
+            let by_clock = watermark_then.saturating_add(millis(quiet));
+            self.splits.on_interval(split, by_clock, time::now())?;
+            self.announce()?;
+        }
+        if state != InputState::Idle && (says_idle || time.idle_timeout.is_some_and(|timeout| quiet >= timeout)) {
+            self.splits.set_idle(split, time::now())?;
+            self.announce()?;
+        }
+        Ok(())
+    }
+
+    fn take_periodic_watermarks(&mut self, now: Instant) -> Result<()> {
+        if self.finished || !self.interval.as_mut().is_some_and(|interval| interval.is_due(now)) {
+            return Ok(());
+        }
+        for split in self.schedule.ready().chain(self.schedule.resting()) {
+            self.splits.on_interval(split, NO_WATERMARK, time::now())?;
+        }
+        self.announce()
+    }
+
+    fn announce(&mut self) -> Result<()> {
+        let merged = self.splits.announce(&mut self.task.chain, &mut self.task.outputs)?;
+        self.end_trace(None);
+        if merged.watermark == END_OF_TIME && !std::mem::replace(&mut self.finished, true) {
+            self.task.place.attempt.send(Event::SourceFinished(v1::Signal {}))?;
+        }
+        Ok(())
+    }
+
+    /// A source's watermark is that of the split that holds the minimum, or else of the one that was just read.
+    fn end_trace(&mut self, read: Option<usize>) {
+        let holder =
+            || self.splits.valve().holder().or(read).map_or("no split", |split| self.readers.id(split)).to_owned();
+        self.task.outputs.tracer.passed(holder);
+    }
+}
+
+/// Splits are read furthest behind first where watermarks matter. Elsewhere they take turns, or, if they are files
+/// that end, go one after another.
+fn rank(splits: &Splits, pacers: &[Pacer], spec: &SourceSpec, split: usize) -> Timestamp {
+    match (pacers.is_empty(), spec.source.is_bounded()) {
+        (false, _) => splits.valve().input(split).0,
+        (true, true) => split as Timestamp,
+        (true, false) => 0,
+    }
+}

@@ -1,0 +1,93 @@
+//! The readers of one subtask's splits. Of splits that can be reopened, only a few are open at once.
+
+use std::collections::VecDeque;
+
+use floodmark_dataflow::Result;
+use floodmark_dataflow::connector::{Poll, Source, SourceReader, Split, SplitReader, Subtask};
+
+const MOST_OPEN: usize = 32;
+
+/// Reading ahead costs memory for each split, so only a subtask with this few does it.
+const MOST_SPLITS_READ_AHEAD: usize = 4;
+
+pub(super) struct Readers<'a> {
+    source: &'a dyn Source,
+    /// The least recently used first. They are declared, and so dropped, before the reader that they came from.
+    open: VecDeque<(usize, Box<dyn SplitReader>)>,
+    reader: Box<dyn SourceReader>,
+    /// The position of a closed split is current.
+    splits: Vec<Split>,
+    fractions: Vec<Option<f64>>,
+    /// The splits as of the checkpoint under way.
+    checkpointed: Vec<Split>,
+    pub cores_are_spare: bool,
+}
+
+impl<'a> Readers<'a> {
+    pub fn new(source: &'a dyn Source, subtask: &Subtask) -> Result<Self> {
+        Ok(Self {
+            source,
+            open: VecDeque::new(),
+            reader: source.open(subtask)?,
+            splits: Vec::new(),
+            fractions: Vec::new(),
+            checkpointed: Vec::new(),
+            cores_are_spare: false,
+        })
+    }
+
+    pub fn add(&mut self, split: Split) {
+        self.splits.push(split);
+        self.fractions.push(Some(0.0).filter(|_| self.source.is_bounded()));
+    }
+
+    pub fn id(&self, split: usize) -> &str {
+        &self.splits[split].id
+    }
+
+    /// The share of a split that has been read, if its end is known.
+    pub fn fraction_read(&self, split: usize) -> Option<f64> {
+        self.fractions[split]
+    }
+
+    pub fn poll(&mut self, split: usize, max_rows: usize) -> Result<Poll> {
+        let found = self.open.iter().rposition(|(open, _)| *open == split).and_then(|index| self.open.remove(index));
+        let mut reader = match found {
+            Some((_, reader)) => reader,
+            None => self.open_split(split)?,
+        };
+        let polled = reader.poll(max_rows)?;
+        self.fractions[split] = reader.fraction_read();
+        match polled {
+            Poll::Finished => self.splits[split].position = reader.position()?,
+            _ => self.open.push_back((split, reader)),
+        }
+        Ok(polled)
+    }
+
+    fn open_split(&mut self, split: usize) -> Result<Box<dyn SplitReader>> {
+        let is_full = self.source.reopens_splits() && self.open.len() >= MOST_OPEN;
+        if let Some((oldest, reader)) = self.open.pop_front_if(|_| is_full) {
+            self.splits[oldest].position = reader.position()?;
+        }
+        self.reader.open_split(&self.splits[split], self.cores_are_spare && self.open.len() < MOST_SPLITS_READ_AHEAD)
+    }
+
+    /// The first rows of a closed split, which stay unread.
+    pub fn preview(&mut self, split: usize) -> Result<Poll> {
+        self.reader.open_split(&self.splits[split], false)?.poll(1)
+    }
+
+    /// All splits with their present positions, which are kept for [`Readers::checkpoint_complete`].
+    pub fn note_positions(&mut self) -> Result<&[Split]> {
+        for (split, reader) in &self.open {
+            self.splits[*split].position = reader.position()?;
+        }
+        self.checkpointed.clone_from(&self.splits);
+        Ok(&self.checkpointed)
+    }
+
+    pub fn checkpoint_complete(&mut self) -> Result<()> {
+        self.reader.checkpoint_complete(&std::mem::take(&mut self.checkpointed))
+    }
+}
