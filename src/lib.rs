@@ -1,1 +1,7 @@
 //! Floodmark.
+
+mod app;
+mod cli;
+mod outline;
+
+pub use app::App;

@@ -1,2 +1,8 @@
-//! The binary.
-fn main() {}
+//! The `floodmark` binary.
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    floodmark::App::new().main()
+}

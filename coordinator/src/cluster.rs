@@ -149,6 +149,9 @@ impl Cluster {
         self.store(self.term.save_definition(&record)).await?;
         let job = self.add(record, warnings);
         job.update(self, |_| ()).await?;
+        if self.workers.free_slots(job.rust_job()) < request.parallelism as usize {
+            job.enter(JobState::Waiting, self.workers.explain_lack(request.parallelism as usize, job.rust_job()));
+        }
         job.start(self);
         for old in ended.iter().rev().skip(MOST_ENDED_JOBS) {
             self.forget(old).await?;

@@ -214,6 +214,11 @@ pub trait Sink: Send + Sync {
         false
     }
 
+    /// Whether it writes to standard output or standard error.
+    fn prints(&self) -> bool {
+        false
+    }
+
     /// Opens one subtask's writer.
     ///
     /// `recovered` holds what all subtasks prepared for the checkpoint that the job starts from, at whatever

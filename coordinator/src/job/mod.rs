@@ -127,7 +127,7 @@ impl Job {
     }
 
     /// Its name, if it is a Rust job, which only some workers may have.
-    fn rust_job(&self) -> Option<&str> {
+    pub fn rust_job(&self) -> Option<&str> {
         match &self.program.kind {
             Some(program::Kind::Rust(rust)) => Some(&rust.name),
             _ => None,
@@ -145,7 +145,8 @@ impl Job {
         Ok(())
     }
 
-    fn enter(&self, phase: JobState, message: String) {
+    /// Notes the state of a job that has not ended, and why it is in it.
+    pub fn enter(&self, phase: JobState, message: String) {
         let mut live = self.live();
         if (live.phase, &live.message) != (phase, &message) {
             tracing::info!(

@@ -79,7 +79,7 @@ impl Job {
             watermark: live
                 .tasks
                 .values()
-                .filter(|task| !task.idle || task.splits > 0 || task.watermark != NO_WATERMARK)
+                .filter(|task| !task.idle || task.watermark != NO_WATERMARK)
                 .map(|task| task.watermark)
                 .min()
                 .and_then(finite),
@@ -91,6 +91,7 @@ impl Job {
             remote_rows: live.tasks.values().map(|task| task.remote_rows).sum(),
             remote_watermarks: live.tasks.values().map(|task| task.remote_watermarks).sum(),
             stopping: record.stop.is_some(),
+            lacks_slots: matches!(state, JobState::Waiting | JobState::Running) && !live.message.is_empty(),
         }
     }
 }

@@ -261,6 +261,11 @@ impl Graph {
         self.sources().all(|(_, spec)| spec.source.is_bounded())
     }
 
+    /// Whether a sink prints rows.
+    pub fn prints_rows(&self) -> bool {
+        self.nodes.iter().any(|node| matches!(&node.role, Role::Sink(sink) if sink.prints()))
+    }
+
     /// The groups that a source keeps pace with: the sources that it is connected with, if anything there waits for
     /// watermarks, and the group that the user put it in.
     pub fn alignments(&self, source: NodeId) -> Vec<Alignment> {

@@ -1,0 +1,140 @@
+//! The commands that explain, submit and manage jobs.
+
+use floodmark_dataflow::text::{printable, show_count, show_size, show_span, show_time};
+use floodmark_dataflow::time;
+use floodmark_proto::name_of;
+use floodmark_proto::v1::{self, JobRequest, JobState, JobStatus, ListRequest};
+
+use super::args::{JobSource, Remote, Submit, Target};
+use super::client::Client;
+use super::follow::{Notices, conclude, follow, show_rows};
+use super::job::Planned;
+use super::output::{Output, note, print, table};
+use super::{Failure, Outcome, absolute};
+use crate::App;
+
+pub(super) fn explain(app: &App, source: &JobSource, output: Output) -> Outcome {
+    let Planned { graph, plan, .. } = Planned::new(app, source)?;
+    plan.warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
+    output.report(&plan, || graph.explain())
+}
+
+pub(super) async fn submit(app: &App, args: Submit, output: Output) -> Outcome {
+    let planned = Planned::new(app, &args.launch.source)?;
+    if planned.graph.prints_rows() {
+        note("warning: on a cluster, printed rows go to the workers' standard output");
+    }
+    let mut request = planned.request(&args.launch, 1)?;
+    request.request_id = args.request_id.unwrap_or(request.request_id);
+    let client = Client::new(&args.remote)?;
+    let status = client.call(request, async |mut jobs, request| jobs.submit(request).await).await?;
+    if !output.json {
+        print(&format!("{}\n", status.id))?;
+    }
+    if args.wait {
+        return conclude(&follow(&client, &status.id, false).await?, output);
+    }
+    Notices::default().tell_warnings(&status);
+    if !status.message.is_empty() && status.state() == JobState::Waiting {
+        note(&format!("The job is {}", status.message));
+    }
+    output.report(&status, String::new)
+}
+
+fn age(job: &JobStatus) -> String {
+    show_span((job.ended_at.unwrap_or_else(time::now) - job.submitted_at) / 1000 * 1000)
+}
+
+pub(super) async fn jobs(remote: &Remote, output: Output) -> Outcome {
+    let list = Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_jobs(request).await).await?;
+    let row = |job: &JobStatus| {
+        let rows = job.rows.unwrap_or_default();
+        let [read, written, late] = [rows.read, rows.written, rows.late].map(show_count);
+        let remark = job.message.lines().next().unwrap_or_default().to_owned();
+        [job.id.clone(), job.name.clone(), name_of(job.state()), job.parallelism.to_string(), age(job), read, written, late, remark]
+    };
+    let headings = ["ID", "NAME", "STATE", ">PARALLELISM", ">TIME", ">READ", ">WRITTEN", ">LATE", ""];
+    output.report(&list.jobs, || table(headings, list.jobs.iter().map(row)))
+}
+
+pub(super) async fn workers(remote: &Remote, output: Output) -> Outcome {
+    let list = Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_workers(request).await).await?;
+    let row = |worker: &v1::WorkerStatus| {
+        let [slots, free] = [worker.slots, worker.free_slots].map(|count| count.to_string());
+        let state = if worker.draining { "draining" } else { "ready" }.to_owned();
+        [worker.id.clone(), worker.address.clone(), state, slots, free, worker.version.clone(), worker.rust_jobs.join(", ")]
+    };
+    let headings = ["ID", "ADDRESS", "STATE", ">SLOTS", ">FREE", "VERSION", "RUST JOBS"];
+    output.report(&list.workers, || table(headings, list.workers.iter().map(row)))
+}
+
+pub(super) async fn status(target: &Target, output: Output) -> Outcome {
+    let request = JobRequest { id: target.id.clone() };
+    let job = Client::new(&target.remote)?.call(request, async |mut jobs, request| jobs.get_job(request).await).await?;
+    output.report(&job, || show_status(&job))
+}
+
+fn show_status(job: &JobStatus) -> String {
+    let facts = [
+        ("Job", Some(format!("{} ({})", job.id, job.name))),
+        ("State", Some(format!("{}, {} after it was submitted", name_of(job.state()), age(job)))),
+        ("", Some(job.message.replace('\n', " ")).filter(|message| !message.is_empty())),
+        ("Parallelism", Some(job.parallelism.to_string())),
+        ("Rows", Some(show_rows(job.rows.unwrap_or_default()))),
+        ("Progress", job.progress.map(|share| format!("{:.0}%", share * 100.0))),
+        ("Watermark", job.watermark.map(show_time)),
+        ("Restarts", (job.restarts > 0).then(|| job.restarts.to_string())),
+        ("Checkpoint", job.checkpoint_path.clone()),
+    ];
+    let facts = facts.into_iter().chain(job.warnings.iter().map(|warning| ("Warning", Some(warning.clone()))));
+    let facts: String = facts.filter_map(|(name, fact)| Some(format!("{name:13}{}\n", printable(&fact?)))).collect();
+    let row = |node: &v1::NodeStatus| {
+        let counters = node.counters.unwrap_or_default();
+        let [rows_in, rows_out, late] = [counters.rows_in, counters.rows_out, counters.late].map(show_count);
+        let watermark = node.watermark.map(show_time).unwrap_or_default();
+        [(node.stage + 1).to_string(), node.name.clone(), rows_in, rows_out, late, show_size(node.state_bytes), watermark]
+    };
+    facts + "\n" + &table([">STAGE", "OPERATOR", ">IN", ">OUT", ">LATE", ">STATE", "WATERMARK"], job.nodes.iter().map(row))
+}
+
+/// The error for a job that ended otherwise than was asked.
+fn ended_first(job: &JobStatus) -> Failure {
+    Failure(format!("the job ended first: it is {}. {}", name_of(job.state()), job.message))
+}
+
+pub(super) async fn cancel(target: &Target, output: Output) -> Outcome {
+    let client = Client::new(&target.remote)?;
+    client.call(JobRequest { id: target.id.clone() }, async |mut jobs, request| jobs.cancel(request).await).await?;
+    let job = client.watch(&target.id, |_| false).await?;
+    if job.state() != JobState::Canceled {
+        return Err(ended_first(&job));
+    }
+    output.report(&job, || format!("Canceled {}.\n", job.id))
+}
+
+pub(super) async fn stop(target: &Target, savepoint: &str, output: Output) -> Outcome {
+    let client = Client::new(&target.remote)?;
+    let request = v1::StopRequest { id: target.id.clone(), savepoint_dir: Some(absolute(savepoint)?) };
+    client.call(request, async |mut jobs, request| jobs.stop(request).await).await?;
+    let job = client.watch(&target.id, |job| !job.stopping).await?;
+    match job.state() {
+        JobState::Stopped => output.report(&job, || format!("{}\n", job.checkpoint_path())),
+        state if state.has_ended() => Err(ended_first(&job)),
+        _ => Err(Failure(format!("the job was not stopped: {}", job.warnings.last().unwrap_or(&job.message)))),
+    }
+}
+
+pub(super) async fn rescale(target: &Target, parallelism: u32, output: Output) -> Outcome {
+    let client = Client::new(&target.remote)?;
+    let request = v1::RescaleRequest { id: target.id.clone(), parallelism };
+    client.call(request, async |mut jobs, request| jobs.rescale(request).await).await?;
+    let is_there = |job: &JobStatus| job.running_parallelism == parallelism;
+    let job = client.watch(&target.id, |job| is_there(job) || job.lacks_slots || job.parallelism != parallelism).await?;
+    if job.state().has_ended() {
+        return Err(ended_first(&job));
+    }
+    output.report(&job, || match is_there(&job) {
+        true => format!("{} runs at parallelism {parallelism}.\n", job.id),
+        false => format!("{} is {}\n", job.id, printable(&job.message)),
+    })
+}

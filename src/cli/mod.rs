@@ -1,0 +1,124 @@
+//! The command line.
+
+mod args;
+mod client;
+mod commands;
+mod follow;
+mod http;
+mod job;
+mod logging;
+mod output;
+mod run;
+mod security;
+mod servers;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use args::{Cli, Command};
+use clap::{CommandFactory, Parser};
+use floodmark_worker::STACK_BYTES;
+use output::Output;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::App;
+
+/// Why a command failed, in words for its user.
+#[derive(Debug)]
+struct Failure(String);
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+impl From<floodmark_dataflow::Error> for Failure {
+    fn from(error: floodmark_dataflow::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl From<floodmark_proto::transport::TransportError> for Failure {
+    fn from(error: floodmark_proto::transport::TransportError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+impl From<tonic::Status> for Failure {
+    fn from(status: tonic::Status) -> Self {
+        Self(floodmark_proto::transport::describe(&status))
+    }
+}
+
+/// Says what was being done when an I/O error happened.
+fn cannot(doing: impl std::fmt::Display) -> impl FnOnce(std::io::Error) -> Failure {
+    move |cause| Failure(format!("cannot {doing}: {cause}"))
+}
+
+pub(crate) fn main(app: App) -> ExitCode {
+    let cli = Cli::parse();
+    // Planning recurses, and so needs more stack than a main thread may have.
+    let thread = std::thread::Builder::new().name("main".to_owned()).stack_size(STACK_BYTES).spawn(move || {
+        logging::start(&cli)?;
+        let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
+        let runtime = runtime.map_err(cannot("start the runtime"))?;
+        let outcome = runtime.block_on(execute(Arc::new(app), cli));
+        runtime.shutdown_background();
+        outcome
+    });
+    match thread.map_err(cannot("start a thread")).map(std::thread::JoinHandle::join) {
+        Ok(Ok(Ok(()))) => ExitCode::SUCCESS,
+        Ok(Ok(Err(Failure(message)))) | Err(Failure(message)) => {
+            output::note(&format!("error: {message}"));
+            ExitCode::FAILURE
+        }
+        // The panic has printed its own message.
+        Ok(Err(_)) => ExitCode::FAILURE,
+    }
+}
+
+async fn execute(app: Arc<App>, cli: Cli) -> Outcome {
+    let output = Output { json: cli.json };
+    match cli.command {
+        Command::Run(args) => run::run(app, args, output).await,
+        Command::Explain(source) => commands::explain(&app, &source, output),
+        Command::Coordinator(args) => servers::coordinator(args).await,
+        Command::Worker(args) => servers::worker(app, args).await,
+        Command::Submit(args) => commands::submit(&app, args, output).await,
+        Command::Jobs(remote) => commands::jobs(&remote, output).await,
+        Command::Workers(remote) => commands::workers(&remote, output).await,
+        Command::Status(target) => commands::status(&target, output).await,
+        Command::Cancel(target) => commands::cancel(&target, output).await,
+        Command::Stop { target, savepoint } => commands::stop(&target, &savepoint, output).await,
+        Command::Rescale { target, parallelism } => commands::rescale(&target, parallelism as u32, output).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "floodmark", &mut script);
+            output::print(&String::from_utf8_lossy(&script))
+        }
+    }
+}
+
+/// Ctrl-C and SIGTERM, which no longer end the process once this exists.
+struct Interrupts([Signal; 2]);
+
+impl Interrupts {
+    fn new() -> Outcome<Self> {
+        let listen = |kind| signal(kind).map_err(cannot("listen for signals"));
+        Ok(Self([listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// A path as the user gave it, made absolute. A URL stays as it is.
+fn absolute(location: &str) -> Outcome<String> {
+    Ok(floodmark_dataflow::settings::resolve(&std::env::current_dir().map_err(cannot("find the working folder"))?, location))
+}
