@@ -35,7 +35,8 @@ impl App {
         match &program.kind {
             Some(program::Kind::Sql(sql)) => {
                 let script = Script { name: &sql.name, text: &sql.text, base_dir: Path::new(&program.base_dir) };
-                floodmark_sql::plan(&script, &Environment { connectors: &connectors, functions: &[] }).map_err(|error| Error::new(error.to_string()))
+                floodmark_sql::plan(&script, &Environment { connectors: &connectors, functions: &[] })
+                    .map_err(|error| Error::new(error.to_string()))
             }
             _ => Err(Error::new("the job has no program")),
         }

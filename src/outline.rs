@@ -20,7 +20,12 @@ pub(crate) fn outline(graph: &Graph, name: &str) -> v1::Plan {
     v1::Plan {
         fingerprint: graph.fingerprint(),
         name: settings.name.clone().unwrap_or_else(|| name.to_owned()),
-        nodes: graph.nodes().iter().enumerate().map(|(id, node)| outline_node(graph, id, node, layout.stage_of[id])).collect(),
+        nodes: graph
+            .nodes()
+            .iter()
+            .enumerate()
+            .map(|(id, node)| outline_node(graph, id, node, layout.stage_of[id]))
+            .collect(),
         edges: layout.edges.iter().map(edge).collect(),
         stages: layout.stages.len() as u32,
         bounded: graph.is_bounded(),
@@ -47,7 +52,9 @@ fn outline_node(graph: &Graph, id: NodeId, node: &Node, stage: usize) -> v1::Nod
     };
     match &node.role {
         Role::Sink(_) => v1::Node { role: v1::Role::Sink.into(), ..common },
-        Role::Operator(spec) => v1::Node { role: v1::Role::Operator.into(), state_layout: spec.layout.clone(), ..common },
+        Role::Operator(spec) => {
+            v1::Node { role: v1::Role::Operator.into(), state_layout: spec.layout.clone(), ..common }
+        }
         Role::Source(spec) => v1::Node {
             role: v1::Role::Source.into(),
             keeps_splits_together: spec.source.discovery().is_some_and(|discovery| discovery.together),

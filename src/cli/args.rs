@@ -23,7 +23,14 @@ pub(super) struct Cli {
     #[arg(long, global = true, env = "FLOODMARK_LOG", value_name = "FILTER", help_heading = "Logging")]
     pub log: Option<String>,
     /// How to write logs
-    #[arg(long, global = true, env = "FLOODMARK_LOG_FORMAT", default_value = "text", value_name = "FORMAT", help_heading = "Logging")]
+    #[arg(
+        long,
+        global = true,
+        env = "FLOODMARK_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT",
+        help_heading = "Logging"
+    )]
     pub log_format: LogFormat,
 }
 
@@ -187,7 +194,13 @@ pub(super) struct Etcd {
     #[arg(long, env = "FLOODMARK_ETCD_USER", value_name = "NAME")]
     pub etcd_user: Option<String>,
     /// That user's password. Prefer the variable, since others can see a command line
-    #[arg(long, env = "FLOODMARK_ETCD_PASSWORD", hide_env_values = true, value_name = "PASSWORD", requires = "etcd_user")]
+    #[arg(
+        long,
+        env = "FLOODMARK_ETCD_PASSWORD",
+        hide_env_values = true,
+        value_name = "PASSWORD",
+        requires = "etcd_user"
+    )]
     pub etcd_password: Option<String>,
     /// A file that holds that password
     #[arg(long, env = "FLOODMARK_ETCD_PASSWORD_FILE", value_name = "FILE", requires = "etcd_user")]
@@ -223,10 +236,22 @@ pub(super) struct Worker {
     #[command(flatten)]
     pub paths: Paths,
     /// Variables that jobs may read as ${env:NAME}. A trailing * stands for any ending
-    #[arg(long, env = "FLOODMARK_ALLOW_ENV", value_name = "NAME,...", value_delimiter = ',', help_heading = "Security")]
+    #[arg(
+        long,
+        env = "FLOODMARK_ALLOW_ENV",
+        value_name = "NAME,...",
+        value_delimiter = ',',
+        help_heading = "Security"
+    )]
     pub allow_env: Vec<String>,
     /// Files or folders that jobs may read as ${file:PATH}
-    #[arg(long, env = "FLOODMARK_ALLOW_SECRETS", value_name = "PATH,...", value_delimiter = ',', help_heading = "Security")]
+    #[arg(
+        long,
+        env = "FLOODMARK_ALLOW_SECRETS",
+        value_name = "PATH,...",
+        value_delimiter = ',',
+        help_heading = "Security"
+    )]
     pub allow_secrets: Vec<PathBuf>,
     #[command(flatten)]
     pub remote: Remote,
@@ -237,7 +262,13 @@ pub(super) struct Worker {
 #[derive(Args)]
 pub(super) struct Paths {
     /// Confine the files that jobs read and write to these folders and S3 prefixes
-    #[arg(long, env = "FLOODMARK_ALLOW_PATH", value_name = "DIR,...", value_delimiter = ',', help_heading = "Security")]
+    #[arg(
+        long,
+        env = "FLOODMARK_ALLOW_PATH",
+        value_name = "DIR,...",
+        value_delimiter = ',',
+        help_heading = "Security"
+    )]
     pub allow_path: Vec<String>,
 }
 
@@ -292,7 +323,8 @@ mod tests {
         let cli = Cli::command();
         cli.clone().debug_assert();
         for argument in cli.get_subcommands().chain([&cli]).flat_map(clap::Command::get_arguments) {
-            let expected = argument.get_long().map(|flag| format!("FLOODMARK_{}", flag.to_uppercase().replace('-', "_")));
+            let expected =
+                argument.get_long().map(|flag| format!("FLOODMARK_{}", flag.to_uppercase().replace('-', "_")));
             assert_eq!(argument.get_env().and_then(|name| name.to_str()), expected.as_deref());
         }
     }

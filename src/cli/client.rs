@@ -23,7 +23,10 @@ pub(super) struct Client(pub Coordinators);
 
 impl Client {
     pub fn new(remote: &Remote) -> Outcome<Self> {
-        Ok(Self(Coordinators { dialer: Dialer::Network(remote.credentials.for_dialling()?), addresses: remote.coordinator.clone() }))
+        Ok(Self(Coordinators {
+            dialer: Dialer::Network(remote.credentials.for_dialling()?),
+            addresses: remote.coordinator.clone(),
+        }))
     }
 
     /// Makes a call with `request`, such as `client.call(request, async |mut jobs, r| jobs.cancel(r).await)`.
@@ -34,12 +37,18 @@ impl Client {
         self.call_within(PATIENCE, request, call).await
     }
 
-    async fn call_within<R: Clone, T, F>(&self, mut patience: Duration, request: R, call: impl Fn(JobsClient<Channel>, R) -> F) -> Outcome<T>
+    async fn call_within<R: Clone, T, F>(
+        &self,
+        mut patience: Duration,
+        request: R,
+        call: impl Fn(JobsClient<Channel>, R) -> F,
+    ) -> Outcome<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let started_at = Instant::now();
-        let call = |channel| call(JobsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone());
+        let call =
+            |channel| call(JobsClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES), request.clone());
         loop {
             let tried_at = Instant::now();
             let status = match self.0.call(CALL_TIMEOUT, call).await {
@@ -60,7 +69,8 @@ impl Client {
     pub async fn watch(&self, id: &str, mut is_done: impl FnMut(&JobStatus) -> bool) -> Outcome<JobStatus> {
         loop {
             let request = JobRequest { id: id.to_owned() };
-            let mut statuses = self.call_within(PATIENCE_FOR_A_LEADER, request, async |mut jobs, r| jobs.watch_job(r).await).await?;
+            let mut statuses =
+                self.call_within(PATIENCE_FOR_A_LEADER, request, async |mut jobs, r| jobs.watch_job(r).await).await?;
             while let Ok(Ok(Some(status))) = timeout(CALL_TIMEOUT, statuses.message()).await {
                 if is_done(&status) || status.state().has_ended() {
                     return Ok(status);

@@ -46,23 +46,43 @@ fn age(job: &JobStatus) -> String {
 }
 
 pub(super) async fn jobs(remote: &Remote, output: Output) -> Outcome {
-    let list = Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_jobs(request).await).await?;
+    let list =
+        Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_jobs(request).await).await?;
     let row = |job: &JobStatus| {
         let rows = job.rows.unwrap_or_default();
         let [read, written, late] = [rows.read, rows.written, rows.late].map(show_count);
         let remark = job.message.lines().next().unwrap_or_default().to_owned();
-        [job.id.clone(), job.name.clone(), name_of(job.state()), job.parallelism.to_string(), age(job), read, written, late, remark]
+        [
+            job.id.clone(),
+            job.name.clone(),
+            name_of(job.state()),
+            job.parallelism.to_string(),
+            age(job),
+            read,
+            written,
+            late,
+            remark,
+        ]
     };
     let headings = ["ID", "NAME", "STATE", ">PARALLELISM", ">TIME", ">READ", ">WRITTEN", ">LATE", ""];
     output.report(&list.jobs, || table(headings, list.jobs.iter().map(row)))
 }
 
 pub(super) async fn workers(remote: &Remote, output: Output) -> Outcome {
-    let list = Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_workers(request).await).await?;
+    let list =
+        Client::new(remote)?.call(ListRequest {}, async |mut jobs, request| jobs.list_workers(request).await).await?;
     let row = |worker: &v1::WorkerStatus| {
         let [slots, free] = [worker.slots, worker.free_slots].map(|count| count.to_string());
         let state = if worker.draining { "draining" } else { "ready" }.to_owned();
-        [worker.id.clone(), worker.address.clone(), state, slots, free, worker.version.clone(), worker.rust_jobs.join(", ")]
+        [
+            worker.id.clone(),
+            worker.address.clone(),
+            state,
+            slots,
+            free,
+            worker.version.clone(),
+            worker.rust_jobs.join(", "),
+        ]
     };
     let headings = ["ID", "ADDRESS", "STATE", ">SLOTS", ">FREE", "VERSION", "RUST JOBS"];
     output.report(&list.workers, || table(headings, list.workers.iter().map(row)))
@@ -92,9 +112,19 @@ fn show_status(job: &JobStatus) -> String {
         let counters = node.counters.unwrap_or_default();
         let [rows_in, rows_out, late] = [counters.rows_in, counters.rows_out, counters.late].map(show_count);
         let watermark = node.watermark.map(show_time).unwrap_or_default();
-        [(node.stage + 1).to_string(), node.name.clone(), rows_in, rows_out, late, show_size(node.state_bytes), watermark]
+        [
+            (node.stage + 1).to_string(),
+            node.name.clone(),
+            rows_in,
+            rows_out,
+            late,
+            show_size(node.state_bytes),
+            watermark,
+        ]
     };
-    facts + "\n" + &table([">STAGE", "OPERATOR", ">IN", ">OUT", ">LATE", ">STATE", "WATERMARK"], job.nodes.iter().map(row))
+    facts
+        + "\n"
+        + &table([">STAGE", "OPERATOR", ">IN", ">OUT", ">LATE", ">STATE", "WATERMARK"], job.nodes.iter().map(row))
 }
 
 /// The error for a job that ended otherwise than was asked.
@@ -129,7 +159,8 @@ pub(super) async fn rescale(target: &Target, parallelism: u32, output: Output) -
     let request = v1::RescaleRequest { id: target.id.clone(), parallelism };
     client.call(request, async |mut jobs, request| jobs.rescale(request).await).await?;
     let is_there = |job: &JobStatus| job.running_parallelism == parallelism;
-    let job = client.watch(&target.id, |job| is_there(job) || job.lacks_slots || job.parallelism != parallelism).await?;
+    let job =
+        client.watch(&target.id, |job| is_there(job) || job.lacks_slots || job.parallelism != parallelism).await?;
     if job.state().has_ended() {
         return Err(ended_first(&job));
     }

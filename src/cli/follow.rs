@@ -17,8 +17,17 @@ const BRIEF: Duration = Duration::from_millis(700);
 
 /// The rows in words, such as `3,498 rows read, 215 written, 540 late`.
 pub(super) fn show_rows(rows: RowTotals) -> String {
-    let mut text = format!("{} rows read, {} written, {} late", show_count(rows.read), show_count(rows.written), show_count(rows.late));
-    let others = [(rows.ahead, "set aside as too far ahead"), (rows.bad, "set aside as bad"), (rows.skipped, "skipped as unreadable")];
+    let mut text = format!(
+        "{} rows read, {} written, {} late",
+        show_count(rows.read),
+        show_count(rows.written),
+        show_count(rows.late)
+    );
+    let others = [
+        (rows.ahead, "set aside as too far ahead"),
+        (rows.bad, "set aside as bad"),
+        (rows.skipped, "skipped as unreadable"),
+    ];
     for (count, fate) in others.into_iter().filter(|(count, _)| *count > 0) {
         text += &format!(", {} {fate}", show_count(count));
     }
@@ -63,7 +72,8 @@ pub(super) async fn follow(client: &Client, id: &str, prints_rows: bool) -> Outc
         let is_long = started_at.elapsed() > BRIEF;
         line.suspend(|| {
             notices.tell_warnings(status);
-            if is_long && matches!(status.state(), JobState::Waiting | JobState::Running) && !status.message.is_empty() {
+            if is_long && matches!(status.state(), JobState::Waiting | JobState::Running) && !status.message.is_empty()
+            {
                 notices.tell(format!("The job is {}", status.message));
             }
         });
@@ -80,12 +90,19 @@ pub(super) async fn follow(client: &Client, id: &str, prints_rows: bool) -> Outc
 /// Tells how a job ended. It is a failure unless the job finished or was stopped.
 pub(super) fn conclude(status: &JobStatus, output: Output) -> Outcome {
     output.report(status, String::new)?;
-    let (rows, took) = (status.rows.unwrap_or_default(), show_span(status.ended_at.unwrap_or(status.submitted_at) - status.submitted_at));
+    let (rows, took) = (
+        status.rows.unwrap_or_default(),
+        show_span(status.ended_at.unwrap_or(status.submitted_at) - status.submitted_at),
+    );
     match status.state() {
         JobState::Failed => return Err(Failure(format!("the job failed: {}", status.message))),
         JobState::Finished => note(&format!("Finished in {took}: {}.", show_rows(rows))),
         JobState::Stopped => note(&format!("Stopped after {took}: {}.", show_rows(rows))),
-        _ => return Err(Failure(format!("the job was canceled after {took}; output that it had not committed is discarded"))),
+        _ => {
+            return Err(Failure(format!(
+                "the job was canceled after {took}; output that it had not committed is discarded"
+            )));
+        }
     }
     let dropped = status.nodes.iter().map(|node| (node.counters.unwrap_or_default().late, &node.name));
     for (late, name) in dropped.filter(|(late, _)| *late > 0) {

@@ -30,10 +30,15 @@ impl Planned {
         let kind = if rust_jobs.contains(job) {
             program::Kind::Rust(v1::RustProgram { name: job.clone(), arguments: arguments.clone() })
         } else {
-            let hint = |Failure(message)| Failure(format!("{message}.{}", suggest(job, rust_jobs.iter().map(String::as_str))));
+            let hint =
+                |Failure(message)| Failure(format!("{message}.{}", suggest(job, rust_jobs.iter().map(String::as_str))));
             let text = read_script(job).map_err(hint)?;
             if let Some(extra) = arguments.first() {
-                clap::Error::raw(clap::error::ErrorKind::UnknownArgument, format!("a SQL job takes no argument such as '{extra}'\n")).exit();
+                clap::Error::raw(
+                    clap::error::ErrorKind::UnknownArgument,
+                    format!("a SQL job takes no argument such as '{extra}'\n"),
+                )
+                .exit();
             }
             program::Kind::Sql(v1::SqlProgram { name: job.clone(), text })
         };
@@ -61,13 +66,19 @@ fn read_script(path: &str) -> Outcome<String> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(MOST_SCRIPT_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(cannot(format_args!("read {path}")))? as u64 > MOST_SCRIPT_BYTES {
-        return Err(Failure(format!("{path} is too large: the limit for a script is {}", show_size(MOST_SCRIPT_BYTES))));
+        return Err(Failure(format!(
+            "{path} is too large: the limit for a script is {}",
+            show_size(MOST_SCRIPT_BYTES)
+        )));
     }
     let (encoding, mark) = encoding_rs::Encoding::for_bom(&bytes).unwrap_or((encoding_rs::UTF_8, 0));
     let (text, is_garbled) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if is_garbled {
         let line = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0) + 1;
-        return Err(Failure(format!("{path}:{line}: the text is not valid {}; save the file as UTF-8", encoding.name())));
+        return Err(Failure(format!(
+            "{path}:{line}: the text is not valid {}; save the file as UTF-8",
+            encoding.name()
+        )));
     }
     Ok(text.into_owned())
 }

@@ -120,5 +120,8 @@ fn cores() -> usize {
 
 /// A path as the user gave it, made absolute. A URL stays as it is.
 fn absolute(location: &str) -> Outcome<String> {
-    Ok(floodmark_dataflow::settings::resolve(&std::env::current_dir().map_err(cannot("find the working folder"))?, location))
+    Ok(floodmark_dataflow::settings::resolve(
+        &std::env::current_dir().map_err(cannot("find the working folder"))?,
+        location,
+    ))
 }

@@ -39,8 +39,10 @@ pub(super) fn note(text: &str) {
 /// Lines up cells in columns. A heading that starts with `>` aligns its column to the right.
 pub(super) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let cells = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
-    let lines: Vec<_> = std::iter::once(headings.map(|heading| heading.trim_start_matches('>').to_owned())).chain(cells).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0));
+    let lines: Vec<_> =
+        std::iter::once(headings.map(|heading| heading.trim_start_matches('>').to_owned())).chain(cells).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0));
     let render = |line: &[String; N]| {
         let cell = |column: usize| {
             let (text, padding) = (&line[column], " ".repeat(widths[column] - line[column].chars().count()));

@@ -62,7 +62,8 @@ pub(super) async fn run(app: Arc<App>, args: Run, output: Output) -> Outcome {
         embedded: true,
         export_span: Arc::new(|_| {}),
     });
-    let client = Client(Coordinators { dialer: Dialer::InProcess(coordinator.router()?), addresses: vec![ADDRESS.to_owned()] });
+    let client =
+        Client(Coordinators { dialer: Dialer::InProcess(coordinator.router()?), addresses: vec![ADDRESS.to_owned()] });
     let worker = Worker::new(floodmark_worker::Config {
         coordinators: client.0.clone(),
         address: ADDRESS.to_owned(),
@@ -123,7 +124,12 @@ enum Ending {
     Earlier(JobStatus),
 }
 
-async fn see_through(client: &Client, request: v1::SubmitRequest, on_interrupt: OnInterrupt, prints_rows: bool) -> Outcome<Ending> {
+async fn see_through(
+    client: &Client,
+    request: v1::SubmitRequest,
+    on_interrupt: OnInterrupt,
+    prints_rows: bool,
+) -> Outcome<Ending> {
     let (mut interrupts, started_at) = (Interrupts::new()?, floodmark_dataflow::time::now());
     let submitted = client.call(request, async |mut jobs, request| jobs.submit(request).await).await?;
     if submitted.state() == JobState::Finished && submitted.submitted_at < started_at {
@@ -139,7 +145,8 @@ async fn see_through(client: &Client, request: v1::SubmitRequest, on_interrupt: 
             let _ = client.call(request, async |mut jobs, request| jobs.stop(request).await).await;
         }
         interrupts.next().await;
-        let _ = client.call(v1::JobRequest { id: id.clone() }, async |mut jobs, request| jobs.cancel(request).await).await;
+        let _ =
+            client.call(v1::JobRequest { id: id.clone() }, async |mut jobs, request| jobs.cancel(request).await).await;
         interrupts.next().await;
     };
     tokio::select! {

@@ -15,7 +15,9 @@ fn read(path: &Path) -> Outcome<Vec<u8>> {
 
 /// A secret from a file or, failing that, from a flag. An empty variable counts as unset; an empty file is a mistake.
 fn secret(given: Option<&String>, file: Option<&PathBuf>) -> Outcome<Option<String>> {
-    let Some(file) = file else { return Ok(given.map(|given| given.trim().to_owned()).filter(|given| !given.is_empty())) };
+    let Some(file) = file else {
+        return Ok(given.map(|given| given.trim().to_owned()).filter(|given| !given.is_empty()));
+    };
     match String::from_utf8_lossy(&read(file)?).trim() {
         "" => Err(Failure(format!("{} is empty", file.display()))),
         secret => Ok(Some(secret.to_owned())),

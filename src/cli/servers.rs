@@ -39,7 +39,12 @@ pub(super) async fn coordinator(args: args::Coordinator) -> Outcome {
         (None, Some(dir)) => format!("{dir}/checkpoints"),
         (None, None) => temporary_dir(&format!("floodmark-checkpoints-{}", rustix::process::getuid().as_raw()))?,
     };
-    let etcd_hosts: Vec<_> = args.etcd.etcd.iter().map(|url| url.rsplit("://").next().unwrap_or(url).trim_end_matches('/').to_owned()).collect();
+    let etcd_hosts: Vec<_> = args
+        .etcd
+        .etcd
+        .iter()
+        .map(|url| url.rsplit("://").next().unwrap_or(url).trim_end_matches('/').to_owned())
+        .collect();
     let coordinator = Coordinator::new(floodmark_coordinator::Config {
         address: match args.advertise {
             None if etcd_hosts.is_empty() => listener.address().to_string(),
@@ -74,11 +79,17 @@ pub(super) fn planner(app: Arc<App>, access: Access) -> floodmark_worker::Planne
 pub(super) async fn worker(app: Arc<App>, args: args::Worker) -> Outcome {
     let security = args.remote.credentials.for_serving(&args.serving)?;
     if security.tls.authority.is_some() != security.tls.identity.is_some() {
-        return Err(Failure("a worker both dials and serves, so for TLS it needs --tls-ca, --tls-cert and --tls-key".to_owned()));
+        return Err(Failure(
+            "a worker both dials and serves, so for TLS it needs --tls-ca, --tls-cert and --tls-key".to_owned(),
+        ));
     }
     let listener = Listener::bind(&args.listen, &security).await?;
     let web = http::bind(args.http.as_deref(), &security).await?;
-    let access = args.paths.confine(Access { variables: args.allow_env, secret_paths: args.allow_secrets, ..Access::default() })?;
+    let access = args.paths.confine(Access {
+        variables: args.allow_env,
+        secret_paths: args.allow_secrets,
+        ..Access::default()
+    })?;
     let worker = Worker::new(floodmark_worker::Config {
         address: advertised(args.advertise, listener.address(), &args.remote.coordinator).await?,
         coordinators: Coordinators { dialer: Dialer::Network(security), addresses: args.remote.coordinator },
@@ -126,5 +137,8 @@ async fn advertised(given: Option<String>, bound: SocketAddr, peers: &[String]) 
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
-    Err(Failure(format!("there is no route to {}, so this host's address is not known; give --advertise", peers.join(" or "))))
+    Err(Failure(format!(
+        "there is no route to {}, so this host's address is not known; give --advertise",
+        peers.join(" or ")
+    )))
 }

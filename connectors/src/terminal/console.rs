@@ -124,6 +124,10 @@ impl Sink for Console {
         "standard output".to_owned()
     }
 
+    fn prints(&self) -> bool {
+        true
+    }
+
     fn open(&self, _subtask: &Subtask, _recovered: &[Committable]) -> Result<Box<dyn SinkWriter>> {
         Ok(Box::new(self.clone()))
     }

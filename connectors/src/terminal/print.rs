@@ -37,6 +37,10 @@ impl Sink for Print {
         format!("print {}", printable(&self.prefix)).trim_end().to_owned()
     }
 
+    fn prints(&self) -> bool {
+        true
+    }
+
     fn open(&self, subtask: &Subtask, _recovered: &[Committable]) -> Result<Box<dyn SinkWriter>> {
         let number = (subtask.parallelism > 1).then(|| (subtask.index + 1).to_string());
         let parts: Vec<_> = [self.prefix.clone()].into_iter().filter(|name| !name.is_empty()).chain(number).collect();

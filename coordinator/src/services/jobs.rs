@@ -111,7 +111,7 @@ impl Jobs for Coordinator {
             check_writable(dir, &id).await.map_err(refusal)?;
         }
         self.order(&id, Some(JobState::Stopped), |record| {
-            drop(record.stop.get_or_insert(v1::StopOrder { savepoint_dir }))
+            record.stop.get_or_insert(v1::StopOrder { savepoint_dir });
         })
         .await
     }

@@ -1,0 +1,38 @@
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: run demo test lint release bench faults
+
+# Every target builds the whole workspace, so that dependencies compile once, with one set of features.
+
+run: ## Count departures by hour in real flight data
+	@scripts/setup build
+	@cargo build --locked
+	target/debug/floodmark run examples/flights.sql
+	@echo
+	@echo "To watch event time move, replay the same flights with the web UI open: make demo"
+
+demo: ## Replay the flight data slowly, with the web UI
+	@scripts/setup build
+	@cargo build --locked
+	@(sleep 1; xdg-open http://127.0.0.1:7411 || open http://127.0.0.1:7411) >/dev/null 2>&1 &
+	target/debug/floodmark run examples/replay.sql --parallelism 2 --http 127.0.0.1:7411
+
+test: ## Run all tests, with real processes, etcd, S3, a Kafka broker, a collector and a browser
+	@scripts/setup test
+	cargo test --locked --no-fail-fast
+
+lint:
+	@scripts/setup lint
+	cargo fmt --all --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo check --locked
+	git grep -lE '^#!/usr/bin/env (ba)?sh' | xargs shellcheck
+
+release: ## Build target/release/floodmark
+	@scripts/setup build
+	cargo build --locked --release
+
+FAULTS ?= 200
+faults: ## Run the fault test for long. SEED=N repeats a run
+	@scripts/setup test
+	FAULTS=$(FAULTS) cargo test --locked --test system faults::output -- --nocapture

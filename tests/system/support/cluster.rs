@@ -1,0 +1,91 @@
+//! Coordinators and workers, each a process.
+
+use serde_json::Value;
+
+use super::{Process, Ran, Scratch, free_address, wait_until};
+
+/// A cluster whose processes, and clients, work in one scratch folder.
+pub struct Cluster {
+    pub coordinators: Vec<Process>,
+    pub workers: Vec<Process>,
+    /// The gRPC and the HTTP address of each coordinator.
+    pub addresses: Vec<(String, String)>,
+    coordinator_flags: String,
+    pub scratch: Scratch,
+}
+
+impl Cluster {
+    /// One coordinator, which keeps its state in the folder, and workers with these numbers of slots.
+    pub fn start(scratch: Scratch, slots: &[usize]) -> Self {
+        Self::start_with(scratch, 1, "--state-dir state", slots)
+    }
+
+    pub fn start_with(mut scratch: Scratch, coordinators: usize, coordinator_flags: &str, slots: &[usize]) -> Self {
+        let addresses: Vec<_> = (0..coordinators).map(|_| (free_address(), free_address())).collect();
+        let all: Vec<_> = addresses.iter().map(|(grpc, _)| grpc.as_str()).collect();
+        scratch.env.push(("FLOODMARK_COORDINATOR".to_owned(), all.join(",")));
+        let coordinator_flags = coordinator_flags.to_owned();
+        let mut cluster = Self { coordinators: Vec::new(), workers: Vec::new(), addresses, coordinator_flags, scratch };
+        cluster.coordinators = (0..coordinators).map(|index| cluster.start_coordinator(index)).collect();
+        slots.iter().for_each(|slots| cluster.add_worker(&format!("--slots {slots}")));
+        cluster
+    }
+
+    pub fn start_coordinator(&self, index: usize) -> Process {
+        let ((grpc, http), flags) = (&self.addresses[index], &self.coordinator_flags);
+        let process = self.scratch.start(&format!("coordinator --listen {grpc} --http {http} {flags}"));
+        process.wait_for("serving HTTP on");
+        process
+    }
+
+    /// Starts a worker, and waits until it has joined.
+    pub fn add_worker(&mut self, flags: &str) {
+        self.adopt_worker(self.scratch.start(&format!("worker {flags}")));
+    }
+
+    pub fn adopt_worker(&mut self, worker: Process) {
+        worker.wait_for("registered with the coordinator");
+        self.workers.push(worker);
+    }
+
+    /// The address of a page of the first coordinator.
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.addresses[0].1)
+    }
+
+    /// Runs a client command.
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> Ran {
+        self.scratch.run(arguments)
+    }
+
+    /// Lets the commands of another folder reach this cluster.
+    pub fn connect(&self, mut scratch: Scratch) -> Scratch {
+        scratch.env.clone_from(&self.scratch.env);
+        scratch
+    }
+
+    /// Submits a job, and gives its id.
+    #[track_caller]
+    pub fn submit(&self, arguments: &str) -> String {
+        self.run(&format!("submit {arguments}")).ok().stdout.trim().to_owned()
+    }
+
+    #[track_caller]
+    pub fn status(&self, job: &str) -> Value {
+        self.run(&format!("status {job} --json")).json()
+    }
+
+    /// Waits for a job's status to satisfy `is_right`. A failure of the job that does not fails the test.
+    #[track_caller]
+    pub fn wait_for(&self, job: &str, is_right: impl Fn(&Value) -> bool) -> Value {
+        let status = wait_until(|| self.status(job), |status| is_right(status) || !status["ended_at"].is_null());
+        assert!(is_right(&status), "the job has ended: {status}");
+        status
+    }
+
+    #[track_caller]
+    pub fn wait_for_state(&self, job: &str, state: &str) -> Value {
+        self.wait_for(job, |status| status["state"] == state)
+    }
+}
