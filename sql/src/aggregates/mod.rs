@@ -1,0 +1,151 @@
+//! Aggregate functions.
+//!
+//! A few [`Function`]s have state. The others are expressions over those, such as `AVG` over a sum and a count.
+
+mod library;
+mod numeric;
+mod values;
+
+use floodmark_dataflow::aggregate::{Aggregate, AggregateCall};
+use floodmark_dataflow::graph::type_names;
+use floodmark_dataflow::text::excerpt;
+
+pub(crate) use library::{AggregateTerm, NAMES};
+use numeric::{Count, Fold, Number};
+use values::{Choose, Distinct, Lag, List, Preference};
+
+use crate::expr::Expr;
+use crate::types::{MAX_PRECISION, Type};
+
+/// A function with state. All skip NULLs, unless they say otherwise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Function {
+    Count,
+    Sum,
+    Min,
+    Max,
+    First,
+    Last,
+    /// All values, as an array.
+    List {
+        keeps_nulls: bool,
+    },
+    /// The value from this many rows before the last, NULL or not.
+    Lag(usize),
+}
+
+/// A [`Function`] with its arguments.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Measure {
+    pub function: Function,
+    pub args: Vec<Expr>,
+    pub distinct: bool,
+    pub filter: Option<Expr>,
+}
+
+impl Measure {
+    pub fn new(function: Function, args: Vec<Expr>) -> Self {
+        Self { function, args, distinct: false, filter: None }
+    }
+
+    fn argument_type(&self) -> Type {
+        self.args.first().map_or(Type::Null, |arg| arg.ty().clone())
+    }
+
+    pub fn ty(&self) -> Type {
+        match (self.function, self.argument_type()) {
+            (Function::Count, _) => Type::BigInt,
+            (Function::Sum, Type::Decimal(_, scale)) => Type::Decimal(MAX_PRECISION, scale),
+            (Function::List { .. }, item) => Type::array(item),
+            (_, same) => same,
+        }
+    }
+
+    /// Its arguments, and then its filter.
+    pub fn inputs(&self) -> impl Iterator<Item = &Expr> {
+        self.args.iter().chain(&self.filter)
+    }
+
+    pub fn map_inputs<E>(&self, mut change: impl FnMut(&Expr) -> Result<Expr, E>) -> Result<Self, E> {
+        let args = self.args.iter().map(&mut change).collect::<Result<_, E>>()?;
+        Ok(Self { args, filter: self.filter.as_ref().map(change).transpose()?, ..*self })
+    }
+
+    pub fn depends_on_order(&self) -> bool {
+        !matches!(self.function, Function::Count | Function::Sum | Function::Min | Function::Max)
+    }
+
+    /// The name in stored state's descriptions, so it never changes.
+    fn name(&self) -> String {
+        match self.function {
+            Function::Count => "COUNT",
+            Function::Sum => "SUM",
+            Function::Min => "MIN",
+            Function::Max => "MAX",
+            Function::First => "FIRST_VALUE",
+            Function::Last => "LAST_VALUE",
+            Function::List { .. } => "ARRAY_AGG",
+            Function::Lag(rows) => return format!("LAG_{rows}"),
+        }
+        .to_owned()
+    }
+
+    /// The call for an operator. `columns` gives the column of each of [`Measure::inputs`], and `names` names those.
+    pub fn call(&self, columns: &mut impl Iterator<Item = usize>, names: &[&str]) -> AggregateCall {
+        let arguments: Vec<_> = columns.take(self.args.len()).collect();
+        let filter = self.filter.as_ref().and_then(|_| columns.next());
+        let mut call = self.implementation();
+        let spelled = |args: String| format!("{}({}{args})", self.name(), if self.distinct { "DISTINCT " } else { "" });
+        let listed: Vec<_> = arguments.iter().map(|&argument| names[argument]).collect();
+        let mut name = spelled(if listed.is_empty() { "*".to_owned() } else { listed.join(", ") });
+        name.extend(filter.map(|filter| format!(" FILTER ({})", names[filter])));
+        call.signature = spelled(type_names(&self.args.iter().map(|arg| arg.ty().arrow()).collect::<Vec<_>>()));
+        (call.arguments, call.filter, call.result) = (arguments, filter, self.ty().field(&excerpt(&name)));
+        call
+    }
+
+    fn implementation(&self) -> AggregateCall {
+        let ty = self.argument_type();
+        let choose = |preference| self.wrap(Choose { ty: ty.arrow(), preference });
+        match (self.function, &ty, ty.arrow().primitive_width()) {
+            (Function::Count, ..) => self.wrap(Count),
+            (Function::First, ..) => choose(Preference::First),
+            (Function::Last, ..) => choose(Preference::Last),
+            (Function::List { keeps_nulls }, ..) => self.wrap(List { item: ty, keeps_nulls }),
+            (Function::Lag(rows), ..) => self.wrap(Lag { ty: ty.arrow(), rows }),
+            (_, Type::Float, _) => self.fold::<f32>(),
+            (_, Type::Double, _) => self.fold::<f64>(),
+            (.., Some(1)) => self.fold::<i8>(),
+            (.., Some(2)) => self.fold::<i16>(),
+            (.., Some(4)) => self.fold::<i32>(),
+            (.., Some(8)) => self.fold::<i64>(),
+            (.., Some(_)) => self.fold::<i128>(),
+            (Function::Min, ..) => choose(Preference::Least),
+            _ => choose(Preference::Greatest),
+        }
+    }
+
+    fn fold<T: Number>(&self) -> AggregateCall {
+        let ty = self.ty().arrow();
+        match self.function {
+            Function::Min => self.wrap(Fold::new(ty, |a: T, b| Some(if b.is_lt(a) { b } else { a }))),
+            Function::Max => self.wrap(Fold::new(ty, |a: T, b| Some(if b.is_gt(a) { b } else { a }))),
+            _ => self.wrap(Fold::new(ty, T::sum)),
+        }
+    }
+
+    fn wrap(&self, inner: impl Aggregate) -> AggregateCall {
+        let result = self.ty().field("");
+        if !self.distinct {
+            return AggregateCall::new(inner, "", Vec::new(), result);
+        }
+        let types = self.args.iter().map(|arg| arg.ty().arrow()).collect();
+        let keeps_nulls = self.function == Function::List { keeps_nulls: true };
+        let inner = (self.function != Function::Count).then_some(inner);
+        AggregateCall::new(Distinct { inner, types, keeps_nulls }, "", Vec::new(), result)
+    }
+}
+
+fn damaged_state() -> floodmark_dataflow::Error {
+    floodmark_dataflow::Error::new("the saved state of an aggregate is damaged")
+}

@@ -1,0 +1,128 @@
+//! Whole queries: `WITH`, `UNION ALL`, `VALUES`, `ORDER BY` and `LIMIT`.
+
+use std::collections::HashSet;
+
+use super::Binder;
+use super::scope::Scope;
+use super::select::sort_value;
+use crate::error::{At, Planned};
+use crate::functions::cast;
+use crate::plan::{Action, Column, SortTerm, StepId};
+use crate::syntax::ast::{Body, Name, Order, Query, Term};
+use crate::types::{Type, common_type};
+
+const MAX_STEPS: usize = 20_000;
+/// The most columns of all steps together, which bounds the planner's memory.
+const MAX_CELLS: usize = 1_000_000;
+
+impl Binder<'_> {
+    pub(super) fn query(&mut self, query: &Query) -> Planned<StepId> {
+        self.query_in_order(query, &query.order)
+    }
+
+    /// A query within another. As in Flink, its order means nothing unless it decides which rows it has.
+    pub(super) fn subquery(&mut self, query: &Query) -> Planned<StepId> {
+        self.query_in_order(query, if query.limit.is_some() || query.offset.is_some() { &query.order } else { &[] })
+    }
+
+    fn query_in_order(&mut self, query: &Query, order: &[Order]) -> Planned<StepId> {
+        let outer_queries = self.named_queries.len();
+        for (alias, named) in &query.with {
+            let step = self.subquery(named)?;
+            let step = self.renamed(step, &alias.columns)?;
+            self.named_queries.push((alias.name.text.clone(), step));
+        }
+        let (rows, order) = match &query.body {
+            Body::Select(select) => (self.select(select, order)?, &[][..]),
+            Body::Values(rows) => (self.values(rows)?, order),
+            Body::Nested(inner) => (self.query(inner)?, order),
+            Body::UnionAll(branches) => {
+                let branches = branches.iter().map(|branch| Ok((self.subquery(branch)?, branch.place)));
+                let branches = branches.collect::<Planned<Vec<_>>>()?;
+                (self.plan.union(&branches)?, order)
+            }
+        };
+        self.named_queries.truncate(outer_queries);
+        if self.plan.steps.len() > MAX_STEPS || self.plan.cells > MAX_CELLS {
+            return query.place.refuse("the script has too many queries and columns to plan. Split it up");
+        }
+        let rows = self.sorted(rows, order)?;
+        let (skip, count) = (self.row_count(query.offset.as_ref())?, self.row_count(query.limit.as_ref())?);
+        if skip.is_none() && count.is_none() {
+            return Ok(rows);
+        }
+        let limit = Action::Limit { skip: skip.unwrap_or(0), count: count.unwrap_or(u64::MAX) };
+        Ok(self.plan.add(limit, vec![rows], self.plan.columns(rows).to_vec()))
+    }
+
+    fn sorted(&mut self, rows: StepId, order: &[Order]) -> Planned<StepId> {
+        let Some(first) = order.first() else { return Ok(rows) };
+        let scope = Scope::of(None, self.plan.columns(rows));
+        let mut terms = self.terms(&scope, "this ORDER BY");
+        let order = order.iter().map(|order| Ok(SortTerm::new(sort_value(&mut terms, &order.term)?, order)));
+        let sorted = self.plan.sort(rows, &order.collect::<Planned<Vec<_>>>()?, first.term.place)?;
+        Ok(self.plan.keep(sorted, 0..scope.width))
+    }
+
+    fn row_count(&self, term: Option<&Term>) -> Planned<Option<u64>> {
+        let Some(term) = term else { return Ok(None) };
+        let count = self.terms(&Scope::default(), "LIMIT").bind(term)?;
+        let count = count.as_long().filter(|_| count.ty().is_integer()).and_then(|count| u64::try_from(count).ok());
+        count.map(Some).ok_or_else(|| term.place.problem("expected a number of rows"))
+    }
+
+    fn values(&mut self, rows: &[Vec<Term>]) -> Planned<StepId> {
+        let (scope, mut columns, mut bound) = (Scope::default(), Vec::<Column>::new(), Vec::new());
+        for row in rows {
+            let row = match row.as_slice() {
+                [only] => only.call_of("ROW").map_or(row, |fields| &fields.args),
+                _ => row,
+            };
+            let values = self.terms(&scope, "VALUES").all(row)?;
+            let place = row.first().map_or(self.plan.place, |first| first.place);
+            if bound.is_empty() {
+                columns = (0..row.len()).map(|index| Column::plain(format!("EXPR${index}"), Type::Null)).collect();
+            } else if row.len() != columns.len() {
+                return place.refuse(format!("this row has {} values, but the first has {}", row.len(), columns.len()));
+            }
+            for ((column, value), term) in columns.iter_mut().zip(&values).zip(row) {
+                let mixed = || term.place.problem(format!("VALUES mixes {} and {}. Add a CAST", column.ty, value.ty()));
+                column.ty = common_type(&column.ty, value.ty()).ok_or_else(mixed)?;
+            }
+            bound.push((values, place));
+        }
+        let unified = bound.into_iter().map(|(values, place)| {
+            let values =
+                values.into_iter().zip(&columns).map(|(value, column)| cast(value, &column.ty, self.plan.zone));
+            values.collect::<Result<Vec<_>, _>>().at(place)
+        });
+        Ok(self.plan.add(Action::Values(unified.collect::<Planned<_>>()?), Vec::new(), columns))
+    }
+
+    /// The step with these names for its columns, if any are given.
+    pub(super) fn renamed(&mut self, step: StepId, names: &[Name]) -> Planned<StepId> {
+        if names.is_empty() {
+            return Ok(step);
+        }
+        check_names(names, self.plan.columns(step).len())?;
+        let items = names.iter().map(|name| name.text.clone()).zip(self.plan.all_columns(step)).collect();
+        Ok(self.plan.project(step, items))
+    }
+}
+
+/// Checks that there is one name for each of so many columns, and that they differ.
+pub(super) fn check_names<'a>(names: impl IntoIterator<Item = &'a Name>, columns: usize) -> Planned<()> {
+    let (mut seen, mut first) = (HashSet::new(), None);
+    for name in names {
+        first.get_or_insert(name.place);
+        if !seen.insert(&name.text) {
+            return name.place.refuse(format!("the column '{}' is named twice", name.text));
+        }
+    }
+    match first {
+        Some(place) if seen.len() != columns => {
+            place.refuse(format!("{} names are given for {columns} columns", seen.len()))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,169 @@
+//! `SELECT`.
+
+use std::collections::HashSet;
+
+use super::Binder;
+use super::scope::{Field, Scope};
+use super::terms::{Deferred, Terms};
+use crate::error::{At, Place, Planned};
+use crate::expr::{Expr, Op};
+use crate::functions;
+use crate::plan::{Role, SortTerm, StepId};
+use crate::syntax::ast::{Item, Name, Order, Select, Term, TermKind};
+use crate::types::Type;
+
+const MAX_COLUMNS: usize = 4096;
+
+/// How far a `SELECT` has been planned. Its terms are bound over the rows of `FROM`, and lowered to this step.
+pub(super) struct Stage {
+    pub step: StepId,
+    /// After `GROUP BY`: the names of the columns that went in, and the keys, which are the first columns now.
+    pub grouped: Option<(Vec<String>, Vec<Expr>)>,
+    /// The column of each deferred call that has been planned.
+    pub results: Vec<Option<Expr>>,
+}
+
+impl Stage {
+    pub fn lower(&self, expr: &Expr, place: Place) -> Planned<Expr> {
+        let mut fault = None;
+        let lowered = expr.rewrite(&mut |node| match (node.op(), &self.grouped) {
+            (Op::Deferred(number), _) => self.results[*number].clone().or_else(|| {
+                fault = Some("a call with OVER cannot be used here. Compute it in a subquery".to_owned());
+                None
+            }),
+            (Op::Literal(_), _) | (_, None) => None,
+            (_, Some((names, keys))) => {
+                let key = keys.iter().position(|key| key == node);
+                if let (None, Some(column)) = (key, node.as_column()) {
+                    let advice = "Add it to GROUP BY, or use an aggregate such as MAX";
+                    fault = Some(format!("the column '{}' is neither grouped nor aggregated. {advice}", names[column]));
+                }
+                key.map(|key| Expr::column(key, node.ty().clone()))
+            }
+        });
+        fault.map_or(Ok(lowered), |message| place.refuse(message))
+    }
+}
+
+/// One column of the result.
+struct Selected {
+    name: String,
+    value: Expr,
+    place: Place,
+}
+
+impl Binder<'_> {
+    /// A `SELECT`, sorted by `order`, which may read columns that are not selected.
+    pub(super) fn select(&mut self, select: &Select, order: &[Order]) -> Planned<StepId> {
+        let (input, scope) = self.rows_of(select)?;
+        self.plan.place = select.place;
+        let mut terms = Terms { plain_clause: None, windows: &select.windows, ..self.terms(&scope, "") };
+        let items = items(&mut terms, &select.items)?;
+        let having = select.having.as_ref().map(|term| Ok((terms.condition(term)?, term.place))).transpose()?;
+        let aliases = Scope { outer: Some(Box::new(scope.clone())), ..scope_of(&items) };
+        let mut terms = Terms { scope: &aliases, ..terms };
+        let qualify = select.qualify.as_ref().map(|term| Ok((terms.condition(term)?, term.place))).transpose()?;
+        let sort_values = order.iter().map(|order| sort_value(&mut terms, &order.term)).collect::<Planned<Vec<_>>>()?;
+        let deferred = terms.deferred;
+
+        let mut stage = Stage { step: input, grouped: None, results: vec![None; deferred.len()] };
+        let aggregates = deferred.iter().any(|(call, _)| !matches!(call, Deferred::Over(..) | Deferred::RowNumber(_)));
+        if aggregates || having.is_some() || !select.group_by.is_empty() {
+            self.group(&mut stage, &scope, select, &deferred)?;
+        }
+        self.filter_stage(&mut stage, having)?;
+        self.over_calls(&mut stage, &deferred)?;
+        self.filter_stage(&mut stage, qualify)?;
+        let mut values = items.iter().map(|item| stage.lower(&item.value, item.place)).collect::<Planned<Vec<_>>>()?;
+        if select.distinct {
+            self.plan.place = select.place;
+            let step = self.distinct(stage.step, &values)?;
+            let keys = items.iter().map(|item| item.value.clone()).collect();
+            let names = self.plan.names(input).into_iter().map(str::to_owned).collect();
+            stage = Stage { step, grouped: Some((names, keys)), results: vec![None; deferred.len()] };
+            values = self.plan.all_columns(step);
+        }
+        if let Some(first) = order.first() {
+            let term =
+                |(value, order): (&Expr, &Order)| Ok(SortTerm::new(stage.lower(value, order.term.place)?, order));
+            let terms = sort_values.iter().zip(order).map(term).collect::<Planned<Vec<_>>>()?;
+            stage.step = self.plan.sort(stage.step, &terms, first.term.place)?;
+        }
+        Ok(self.plan.project(stage.step, items.into_iter().map(|item| item.name).zip(values).collect()))
+    }
+
+    fn filter_stage(&mut self, stage: &mut Stage, condition: Option<(Expr, Place)>) -> Planned<()> {
+        if let Some((condition, place)) = condition {
+            stage.step = self.plan.filter(stage.step, stage.lower(&condition, place)?.conjuncts())?;
+        }
+        Ok(())
+    }
+}
+
+/// One term of `ORDER BY`. A number is the position of a column of the scope.
+pub(super) fn sort_value(terms: &mut Terms<'_>, term: &Term) -> Planned<Expr> {
+    let TermKind::Number(digits) = &term.kind else { return terms.bind(term) };
+    let field = digits.parse::<usize>().ok().and_then(|position| terms.scope.fields.get(position.checked_sub(1)?));
+    field.map(|field| field.value.clone()).ok_or_else(|| term.place.problem(format!("there is no column {digits}")))
+}
+
+fn scope_of(items: &[Selected]) -> Scope {
+    let field = |item: &Selected| Field {
+        table: None,
+        name: item.name.clone(),
+        value: item.value.clone(),
+        role: Role::Plain,
+        is_merged: false,
+    };
+    Scope { fields: items.iter().map(field).collect(), ..Scope::default() }
+}
+
+fn items(terms: &mut Terms<'_>, items: &[Item]) -> Planned<Vec<Selected>> {
+    let mut selected = Vec::new();
+    for item in items {
+        let place = match item {
+            Item::All(place, path) => {
+                let all = expand(terms, path, *place)?;
+                selected.extend(all.into_iter().map(|(name, value)| Selected { name, value, place: *place }));
+                *place
+            }
+            Item::One(term, alias) => {
+                let name = alias.as_ref().or(match &term.kind {
+                    TermKind::Path(path) => path.last(),
+                    TermKind::Field(_, name) => Some(name),
+                    _ => None,
+                });
+                let name = name.map_or_else(|| format!("EXPR${}", selected.len()), |name| name.text.clone());
+                selected.push(Selected { name, value: terms.bind(term)?, place: term.place });
+                term.place
+            }
+        };
+        if selected.len() > MAX_COLUMNS {
+            return place.refuse(format!("a query has at most {MAX_COLUMNS} columns"));
+        }
+    }
+    // As in Flink, a name that is taken gets a number.
+    let mut taken = HashSet::new();
+    for item in &mut selected {
+        let numbered = (0..).map(|number| format!("{}{number}", item.name));
+        let free = std::iter::once(item.name.clone()).chain(numbered).find(|name| taken.insert(name.clone()));
+        item.name = free.unwrap_or_default();
+    }
+    Ok(selected)
+}
+
+/// What `*`, `table.*` or `row.*` stands for.
+fn expand(terms: &mut Terms<'_>, path: &[Name], place: Place) -> Planned<Vec<(String, Expr)>> {
+    let table = match path {
+        [] if terms.scope.fields.is_empty() => return place.refuse("SELECT * needs a FROM"),
+        [] => None,
+        [table] if terms.scope.has_table(&table.text) => Some(table.text.as_str()),
+        _ => {
+            let row = terms.path(path)?;
+            let Type::Row(fields) = row.ty() else { return place.refuse(format!("{} has no fields for *", row.ty())) };
+            let field = |(name, _): &(String, Type)| Ok((name.clone(), functions::field(row.clone(), name).at(place)?));
+            return fields.iter().map(field).collect();
+        }
+    };
+    Ok(terms.scope.visible(table).map(|field| (field.name.clone(), field.value.clone())).collect())
+}

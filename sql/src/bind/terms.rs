@@ -1,0 +1,219 @@
+//! From terms to typed expressions.
+
+use floodmark_dataflow::operators::Domain;
+use floodmark_dataflow::text::suggest;
+use floodmark_dataflow::time::Zone;
+
+use super::scope::Scope;
+use super::{Binder, literals};
+use crate::ScalarFunction;
+use crate::aggregates::{self, AggregateTerm, Measure};
+use crate::error::{At, Place, Planned};
+use crate::expr::{Expr, Op};
+use crate::functions;
+use crate::plan::{Bound, OverWindow, WindowKind};
+use crate::syntax::ast::{Call, Name, Over, Term, TermKind};
+use crate::types::Type;
+
+/// Functions such as `NULLIF` repeat an argument, so nesting them doubles an expression at each level.
+const MAX_NODES: usize = 100_000;
+const MAX_TYPE_DEPTH: usize = 32;
+const MAX_TYPE_PARTS: usize = 10_000;
+
+/// The functions that are called without parentheses.
+const NILADIC: [&str; 5] = ["CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP"];
+
+/// A call whose value comes from a step of its own.
+#[derive(Clone, PartialEq)]
+pub(super) enum Deferred {
+    Aggregate(Measure),
+    /// `GROUPING` of these keys.
+    Grouping(Vec<Expr>),
+    /// A function such as `TUMBLE_START`, with its arguments.
+    WindowBound(WindowKind, Bound, Vec<Expr>),
+    Over(OverWindow, Measure),
+    RowNumber(OverWindow),
+}
+
+/// Binds the terms of one clause, or of the clauses that share a `SELECT`'s aggregates.
+pub(super) struct Terms<'a> {
+    pub scope: &'a Scope,
+    pub zone: Zone,
+    pub functions: &'a [ScalarFunction],
+    /// The place that cannot hold aggregates and `OVER`, if the terms are in one.
+    pub plain_clause: Option<&'a str>,
+    pub windows: &'a [(Name, Over)],
+    pub deferred: Vec<(Deferred, Place)>,
+}
+
+impl<'a> Binder<'a> {
+    /// For a clause that is computed from one row.
+    pub(super) fn terms<'s>(&self, scope: &'s Scope, clause: &'s str) -> Terms<'s>
+    where
+        'a: 's,
+    {
+        let (zone, functions) = (self.plan.zone, self.functions);
+        Terms { scope, zone, functions, plain_clause: Some(clause), windows: &[], deferred: Vec::new() }
+    }
+}
+
+impl Terms<'_> {
+    pub fn all(&mut self, terms: &[Term]) -> Planned<Vec<Expr>> {
+        terms.iter().map(|term| self.bind(term)).collect()
+    }
+
+    pub fn condition(&mut self, term: &Term) -> Planned<Expr> {
+        match self.bind(term)? {
+            condition if *condition.ty() == Type::Boolean => Ok(condition),
+            unknown if *unknown.ty() == Type::Null => Ok(Expr::null(Type::Boolean)),
+            other => term.place.refuse(format!("a condition must be BOOLEAN, but this is {}", other.ty())),
+        }
+    }
+
+    pub fn bind(&mut self, term: &Term) -> Planned<Expr> {
+        let place = term.place;
+        let expr = match &term.kind {
+            TermKind::Path(path) => self.path(path)?,
+            TermKind::Null => Expr::null(Type::Null),
+            TermKind::Boolean(value) => Expr::boolean(*value),
+            TermKind::Number(digits) => literals::number(digits).at(place)?,
+            TermKind::Text(text) => Expr::text(text),
+            TermKind::Hex(digits) => literals::bytes(digits).at(place)?,
+            TermKind::Call(call) => self.call(call, place)?,
+            TermKind::Cast { value, target, lenient } => {
+                functions::cast_as_declared(self.bind(value)?, target, *lenient, self.zone).at(place)?
+            }
+            TermKind::Field(row, name) => functions::field(self.bind(row)?, &name.text).at(name.place)?,
+            TermKind::Contains(..) => {
+                return place.refuse("EXISTS and IN with a subquery can only be conditions of WHERE, joined by AND");
+            }
+            TermKind::Query(_) => {
+                let advice = "Aggregate within a TUMBLE window, and join on window_start and window_end";
+                return place
+                    .refuse(format!("a subquery as a value would have to retract rows as it changes. {advice}"));
+            }
+            TermKind::Table(..) => return place.refuse("TABLE belongs in a window function in FROM"),
+        };
+        if expr.size() > MAX_NODES || !expr.ty().fits(MAX_TYPE_DEPTH, &mut { MAX_TYPE_PARTS }) {
+            return place.refuse("this expression or its type is too large. Split it up");
+        }
+        Ok(expr)
+    }
+
+    pub fn path(&mut self, path: &[Name]) -> Planned<Expr> {
+        if let Some((column, fields)) = self.scope.resolve(path)? {
+            let field = |row, name: &Name| functions::field(row, &name.text).at(name.place);
+            return fields.iter().try_fold(column.value.clone(), field);
+        }
+        match NILADIC.iter().find(|name| path.len() == 1 && name.eq_ignore_ascii_case(&path[0].text)) {
+            Some(name) => functions::call(name, Vec::new(), self.zone).at(path[0].place),
+            None => self.scope.unknown(path),
+        }
+    }
+
+    fn call(&mut self, call: &Call, place: Place) -> Planned<Expr> {
+        let name = call.name.as_str();
+        let user = self.functions.iter().find(|function| function.name.to_uppercase() == name);
+        if let Some(label) = call.labels.first() {
+            return label.place.refuse("only a window function takes named arguments");
+        }
+        if let Some(over) = &call.over {
+            return self.over_call(call, over, place);
+        }
+        if aggregates::NAMES.contains(&name) && user.is_none() && name != "LAG" {
+            return self.aggregate(call, None, place);
+        }
+        if call.distinct || call.filter.is_some() {
+            return place.refuse(format!("DISTINCT and FILTER are for aggregates, and {name} is not one"));
+        }
+        let args = self.all(&call.args)?;
+        if let Some(function) = user {
+            return functions::call_user_function(function, args, self.zone).at(place);
+        }
+        let word = |arg: usize| args.get(arg).and_then(Expr::as_text).unwrap_or_default();
+        match name {
+            "INTERVAL" => literals::interval(word(0), word(1), word(2)).at(place),
+            _ if let Some(kind) = name.strip_suffix(" LITERAL") => literals::temporal(kind, word(0)).at(place),
+            "GROUPING" | "GROUPING_ID" => self.defer(Deferred::Grouping(args), Type::BigInt, name, place),
+            _ if let Some((kind, bound)) = window_bound(name) => {
+                let is_instant =
+                    bound == Bound::Time && args.first().is_some_and(|time| matches!(time.ty(), Type::Instant(_)));
+                let ty = if is_instant { Type::Instant(3) } else { Type::Timestamp(3) };
+                self.defer(Deferred::WindowBound(kind, bound, args), ty, name, place)
+            }
+            "CURRENT_WATERMARK" if !args.iter().all(|arg| self.is_event_time(arg)) => {
+                place.refuse("CURRENT_WATERMARK takes an event time attribute: a column that has a WATERMARK")
+            }
+            _ if functions::exists(name) => functions::call(name, args, self.zone).at(place),
+            _ => place.refuse(self.why_unknown(name)),
+        }
+    }
+
+    fn is_event_time(&self, value: &Expr) -> bool {
+        self.scope.fields.iter().any(|field| field.value == *value && field.role.domain() == Some(Domain::Event))
+    }
+
+    fn why_unknown(&self, name: &str) -> String {
+        match name {
+            "ROW_NUMBER" | "LAG" | "LEAD" | "RANK" | "DENSE_RANK" => format!("{name} needs OVER (...)"),
+            "SOURCE_WATERMARK" => "SOURCE_WATERMARK() can only be the whole expression of a WATERMARK".to_owned(),
+            _ if WindowKind::named(name).is_some() => format!("{name} belongs in FROM or in GROUP BY"),
+            _ => {
+                let own = self.functions.iter().map(|function| function.name.as_str());
+                let built_in: Vec<&str> = functions::names().chain(aggregates::NAMES).collect();
+                format!("unknown function {name}.{}", suggest(name, built_in.into_iter().chain(own)))
+            }
+        }
+    }
+
+    pub fn check_not_plain(&self, name: &str, place: Place) -> Planned<()> {
+        let Some(clause) = self.plain_clause else { return Ok(()) };
+        let advice = if clause == "WHERE" { "Use HAVING or QUALIFY" } else { "Compute it in a subquery" };
+        place.refuse(format!("{name} cannot be used in {clause}. {advice}"))
+    }
+
+    pub fn defer(&mut self, call: Deferred, ty: Type, name: &str, place: Place) -> Planned<Expr> {
+        self.check_not_plain(name, place).map(|()| intern(&mut self.deferred, call, ty, place))
+    }
+
+    pub fn aggregate(&mut self, call: &Call, window: Option<OverWindow>, place: Place) -> Planned<Expr> {
+        self.check_not_plain(&call.name, place)?;
+        // An `OVER` aggregate comes after `GROUP BY`, and may read its aggregates.
+        self.plain_clause = window.is_none().then_some("another aggregate");
+        let args = self.all(&call.args)?;
+        let filter = call.filter.as_ref().map(|filter| self.condition(filter)).transpose()?;
+        self.plain_clause = None;
+        let defer = &mut |measure: Measure| {
+            let ty = measure.ty();
+            let call = match window.clone() {
+                Some(window) => Deferred::Over(window, measure),
+                None => Deferred::Aggregate(measure),
+            };
+            intern(&mut self.deferred, call, ty, place)
+        };
+        let Call { name, distinct, ignore_nulls, .. } = call;
+        let term =
+            AggregateTerm { name, distinct: *distinct, ignore_nulls: *ignore_nulls, filter, zone: self.zone, defer };
+        term.build(&args).at(place)
+    }
+}
+
+/// The expression that stands for `call`. Equal calls are computed once.
+fn intern(deferred: &mut Vec<(Deferred, Place)>, call: Deferred, ty: Type, place: Place) -> Expr {
+    let number = deferred.iter().position(|(known, _)| *known == call).unwrap_or_else(|| {
+        deferred.push((call, place));
+        deferred.len() - 1
+    });
+    Expr::new(Op::Deferred(number), Vec::new(), ty)
+}
+
+fn window_bound(name: &str) -> Option<(WindowKind, Bound)> {
+    let (kind, bound) = name.split_once('_')?;
+    let bound = match bound {
+        "START" => Bound::Start,
+        "END" => Bound::End,
+        "ROWTIME" | "PROCTIME" => Bound::Time,
+        _ => return None,
+    };
+    Some((WindowKind::named(kind)?, bound))
+}

@@ -1,0 +1,165 @@
+//! From the plan to the graph. Each step gives only the columns that are used.
+
+mod prune;
+mod stateful;
+mod tables;
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use floodmark_dataflow::connector::Connectors;
+use floodmark_dataflow::graph::{Graph, Label, OperatorSpec, Stream};
+use floodmark_dataflow::operator::Operator;
+use floodmark_dataflow::operators::union;
+use prune::Columns;
+
+use crate::error::{At, Place, Planned};
+use crate::expr::Expr;
+use crate::operators::{Filter, Map, Unnest};
+use crate::plan::{Action, Job, Plan, StepId};
+
+/// Rows pass down a chain of operators by recursion, and each stage takes a thread in every slot.
+const MAX_NODES: usize = 500;
+
+/// A step in the graph.
+#[derive(Clone)]
+struct Wire {
+    stream: Stream,
+    /// The step's columns that the stream has, ascending.
+    columns: Vec<usize>,
+}
+
+impl Wire {
+    /// Where one of the step's columns is in the stream.
+    fn at(&self, column: usize) -> usize {
+        position(&self.columns, column)
+    }
+
+    fn all_at<'a>(&self, columns: impl IntoIterator<Item = &'a usize>) -> Vec<usize> {
+        columns.into_iter().map(|&column| self.at(column)).collect()
+    }
+}
+
+fn position(ascending: &[usize], column: usize) -> usize {
+    ascending.partition_point(|earlier| *earlier < column)
+}
+
+struct Emitter<'a> {
+    plan: &'a Plan,
+    connectors: &'a dyn Connectors,
+    graph: Graph,
+}
+
+pub(crate) fn graph(job: Job, connectors: &dyn Connectors) -> Planned<Graph> {
+    let Job { plan, outputs, settings } = job;
+    let mut emitter = Emitter { plan: &plan, connectors, graph: Graph::new(settings) };
+    let mut wires: Vec<Option<Wire>> = vec![None; plan.steps.len()];
+    for (id, used) in prune::used_columns(&plan, &outputs).into_iter().enumerate() {
+        let Some(used) = used else { continue };
+        let inputs = plan.steps[id].inputs.iter().filter_map(|&input| wires[input].clone()).collect();
+        let wire = emitter.step(id, inputs, &used)?;
+        for output in outputs.iter().filter(|output| output.input == id) {
+            emitter.sink(output, wire.stream)?;
+        }
+        if emitter.graph.nodes().len() > MAX_NODES {
+            return plan.steps[id].place.refuse(format!("the job has more than {MAX_NODES} operators. Split it up"));
+        }
+        wires[id] = Some(wire);
+    }
+    emitter.graph.finish(connectors).at(Place::START)?;
+    Ok(emitter.graph)
+}
+
+impl Emitter<'_> {
+    fn step(&mut self, id: StepId, mut inputs: Vec<Wire>, used: &Columns) -> Planned<Wire> {
+        let step = &self.plan.steps[id];
+        let columns: Vec<_> = used.iter().copied().collect();
+        let stream = match &step.action {
+            Action::Refused(message) => return step.place.refuse(message),
+            Action::Windowed(_) | Action::Numbered { .. } => return Ok(inputs.remove(0)),
+            Action::Scan(scan) => return self.source(id, scan, used),
+            Action::Values(rows) => self.values(id, rows, &columns),
+            Action::Project(exprs) => {
+                let exprs = columns.iter().map(|&index| exprs[index].renumber(|column| inputs[0].at(column)));
+                self.map(inputs[0].stream, exprs.collect(), self.schema(id, &columns))
+            }
+            Action::Filter(conditions) => {
+                let (input, schema) = (&inputs[0], self.schema(id, &columns));
+                let condition = Expr::all(conditions.clone()).renumber(|column| input.at(column));
+                let label = Label::new("filter", self.show(input.stream, &condition));
+                self.chain(label, input.stream, schema.clone(), Filter { condition, kept: input.all_at(used), schema })
+            }
+            &Action::Unnest { column, outer, with_ordinality } => {
+                let (input, width) = (&inputs[0], self.plan.columns(step.inputs[0]).len());
+                let columns: Vec<_> = used.range(..width).copied().chain(width..step.columns.len()).collect();
+                let (kept, schema) = (input.all_at(used.range(..width)), self.schema(id, &columns));
+                let unnest = Unnest { column: input.at(column), kept, outer, with_ordinality, schema: schema.clone() };
+                let stream = self.chain(Label::new("unnest", &step.columns[column].name), input.stream, schema, unnest);
+                return Ok(Wire { stream, columns });
+            }
+            Action::Union => {
+                let streams: Vec<_> = self.narrowed(id, inputs, used).iter().map(|input| input.stream).collect();
+                let schema = self.schema(id, &columns);
+                union(&mut self.graph, &streams, schema)
+            }
+            _ => {
+                let inputs = self.narrowed(id, inputs, used);
+                return self.timed(id, &inputs);
+            }
+        };
+        Ok(Wire { stream, columns })
+    }
+
+    fn schema(&self, step: StepId, columns: &[usize]) -> SchemaRef {
+        let columns = columns.iter().map(|&index| &self.plan.columns(step)[index]);
+        Arc::new(Schema::new(columns.map(|column| column.ty.field(&column.name)).collect::<Vec<_>>()))
+    }
+
+    fn show(&self, input: Stream, expr: &Expr) -> String {
+        expr.show(&names(&self.graph.schema(input)))
+    }
+
+    fn chain<O>(&mut self, label: Label, input: Stream, schema: SchemaRef, operator: O) -> Stream
+    where
+        O: Operator + Clone + Send + Sync + 'static,
+    {
+        self.graph.add_operator(label, vec![input.forward()], schema, OperatorSpec::new(move || operator.clone()))
+    }
+
+    fn map(&mut self, input: Stream, exprs: Vec<Expr>, schema: SchemaRef) -> Stream {
+        let given = self.graph.schema(input);
+        if given == schema && exprs.iter().enumerate().all(|(index, expr)| expr.as_column() == Some(index)) {
+            return input;
+        }
+        let label = Label::new("map", show_items(&exprs, &names(&given), &schema));
+        self.chain(label, input, schema.clone(), Map { exprs, schema })
+    }
+
+    /// The inputs of a step without the columns that only other steps read, which it would shuffle and store.
+    fn narrowed(&mut self, id: StepId, inputs: Vec<Wire>, used: &Columns) -> Vec<Wire> {
+        let plan = self.plan;
+        let reads = prune::read_columns(plan, &plan.steps[id], used);
+        let narrow = |((wire, read), &input): ((Wire, Columns), &StepId)| {
+            let columns: Vec<_> = read.into_iter().collect();
+            if columns == wire.columns {
+                return wire;
+            }
+            let exprs = columns.iter().map(|&index| plan.column(input, index).renumber(|column| wire.at(column)));
+            Wire { stream: self.map(wire.stream, exprs.collect(), self.schema(input, &columns)), columns }
+        };
+        inputs.into_iter().zip(reads).zip(&plan.steps[id].inputs).map(narrow).collect()
+    }
+}
+
+fn names(schema: &Schema) -> Vec<&str> {
+    schema.fields().iter().map(|field| field.name().as_str()).collect()
+}
+
+/// A list like that of a `SELECT`.
+fn show_items(exprs: &[Expr], input_names: &[&str], output: &Schema) -> String {
+    let item = |(expr, name): (&Expr, &str)| match expr.show(input_names) {
+        shown if shown == name || name.starts_with("EXPR$") || name.ends_with('…') => shown,
+        shown => format!("{shown} AS {name}"),
+    };
+    exprs.iter().zip(names(output)).map(item).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,180 @@
+//! The operators that go by time or keep state.
+
+use std::sync::Arc;
+
+use floodmark_dataflow::aggregate::AggregateCall;
+use floodmark_dataflow::expression::ExpressionRef;
+use floodmark_dataflow::graph::{Label, OperatorSpec};
+use floodmark_dataflow::operators::{
+    AssignWindows, Domain, FirstRow, Frame, IntervalJoin, JoinKind, Over, Sort, SortKey, TimeBounds, TimeColumn,
+    Window, WindowAggregate, WindowJoin, WindowRank,
+};
+use floodmark_dataflow::text::show_span;
+
+use super::{Emitter, Wire, position};
+use crate::error::{At, Planned};
+use crate::expr::Expr;
+use crate::operators::Limit;
+use crate::plan::{Action, Join, Reach, StepId};
+
+impl Wire {
+    fn time(&self, time: TimeColumn) -> TimeColumn {
+        TimeColumn { index: self.at(time.index), ..time }
+    }
+
+    fn order(&self, order: &[SortKey]) -> Vec<SortKey> {
+        order.iter().map(|key| SortKey { column: self.at(key.column), ..*key }).collect()
+    }
+
+    fn calls(&self, calls: &[AggregateCall]) -> Vec<AggregateCall> {
+        let mut calls = calls.to_vec();
+        for call in &mut calls {
+            (call.arguments, call.filter) = (self.all_at(&call.arguments), call.filter.map(|filter| self.at(filter)));
+        }
+        calls
+    }
+}
+
+/// Words for the columns of a step's input.
+struct Words<'a>(Vec<&'a str>);
+
+impl Words<'_> {
+    fn keys(&self, keys: &[usize]) -> String {
+        let names: Vec<_> = keys.iter().map(|&key| self.0[key]).collect();
+        if keys.is_empty() { String::new() } else { format!(" for each {}", names.join(", ")) }
+    }
+
+    fn time(&self, time: TimeColumn) -> String {
+        format!("{}{}", self.0[time.index], if time.domain == Domain::Processing { " (processing time)" } else { "" })
+    }
+
+    fn order(&self, order: &[SortKey]) -> String {
+        let key = |key: &SortKey| format!("{}{}", self.0[key.column], if key.descending { " DESC" } else { "" });
+        order.iter().map(key).collect::<Vec<_>>().join(", ")
+    }
+}
+
+fn results(calls: &[AggregateCall]) -> String {
+    let names: Vec<_> = calls.iter().map(|call| call.result.name().as_str()).collect();
+    if calls.is_empty() { "one row".to_owned() } else { names.join(", ") }
+}
+
+impl Emitter<'_> {
+    /// A label whose state identity is the kind of operator, and the view or sink in whose query it stands.
+    fn label(&self, id: StepId, kind: &str, name: impl Into<String>, detail: String) -> Label {
+        Label::new(name, detail).with_state(format!("{kind} in {}", self.plan.steps[id].owner))
+    }
+
+    /// Adds a step whose inputs have just the columns that it reads.
+    pub(super) fn timed(&mut self, id: StepId, inputs: &[Wire]) -> Planned<Wire> {
+        let (step, input) = (&self.plan.steps[id], &inputs[0]);
+        let words = Words(self.plan.names(step.inputs[0]));
+        let mut columns: Vec<_> = input.columns.iter().copied().chain(words.0.len()..step.columns.len()).collect();
+        let stream = match &step.action {
+            Action::Join(join) => return self.join(id, join, [&inputs[0], &inputs[1]]),
+            Action::AssignWindows(time, windowing) if let Window::Grid(grid) = windowing.window => {
+                let label = Label::new(format!("assign {windowing}"), format!("on {}", words.time(*time)));
+                AssignWindows { time: input.time(*time), grid }.add_to(&mut self.graph, label, input.stream)
+            }
+            Action::Aggregate(aggregate, windowing) => {
+                let WindowAggregate { keys, time, calls, .. } = aggregate;
+                let detail = format!("{}{}, on {}", results(calls), words.keys(keys), words.time(*time));
+                let label = self.label(id, "window aggregate", windowing.to_string(), detail);
+                let (keys, time, calls) = (input.all_at(keys), input.time(*time), input.calls(calls));
+                columns = (0..step.columns.len()).collect();
+                let aggregate = WindowAggregate { keys, time, calls, ..*aggregate };
+                aggregate.add_to(&mut self.graph, label, input.stream).at(step.place)?
+            }
+            Action::Rank(rank) => {
+                let name = if rank.limit == usize::MAX { "rank".to_owned() } else { format!("top {}", rank.limit) };
+                let detail = format!("by {}{}", words.order(&rank.order), words.keys(&rank.keys));
+                let label = self.label(id, "window rank", format!("window {name}"), detail);
+                let (keys, end, order) = (input.all_at(&rank.keys), input.at(rank.end), input.order(&rank.order));
+                WindowRank { keys, end, order, ..*rank }.add_to(&mut self.graph, label, input.stream)
+            }
+            Action::FirstRow(FirstRow { keys, event_time }) => {
+                let detail = format!("by {}{}", event_time.map_or("arrival", |time| words.0[time]), words.keys(keys));
+                let label = self.label(id, "first row", "first row", detail);
+                let first = FirstRow { keys: input.all_at(keys), event_time: event_time.map(|time| input.at(time)) };
+                first.add_to(&mut self.graph, label, input.stream)
+            }
+            Action::Over(Over { keys, time, frame, calls }) => {
+                let reach = match *frame {
+                    Frame::Range(Some(range)) => show_span(range),
+                    Frame::Rows(Some(rows)) => format!("{} rows", rows.saturating_add(1)),
+                    Frame::Range(None) | Frame::Rows(None) => "all rows".to_owned(),
+                };
+                let detail = format!("{}{}, on {}", results(calls), words.keys(keys), words.time(*time));
+                let label = self.label(id, "over", format!("over {reach}"), detail);
+                let over = Over {
+                    keys: input.all_at(keys),
+                    time: input.time(*time),
+                    frame: *frame,
+                    calls: input.calls(calls),
+                };
+                over.add_to(&mut self.graph, label, input.stream)
+            }
+            Action::Sort(Sort { time, then }) => {
+                let detail =
+                    format!("by {}{}{}", words.time(*time), if then.is_empty() { "" } else { ", " }, words.order(then));
+                let label = self.label(id, "sort", "sort", detail);
+                Sort { time: input.time(*time), then: input.order(then) }.add_to(&mut self.graph, label, input.stream)
+            }
+            &Action::Limit { skip, count } => {
+                let label = self.label(id, "limit", "limit", format!("{count} rows after {skip}"));
+                let spec =
+                    OperatorSpec { layout: "a count".to_owned(), ..OperatorSpec::new(move || Limit::new(skip, count)) };
+                let schema = self.graph.schema(input.stream);
+                self.graph.add_operator(label, vec![input.stream.keyed(Vec::new())], schema, spec)
+            }
+            _ => return step.place.refuse("this step has no operator"),
+        };
+        Ok(Wire { stream, columns })
+    }
+
+    fn join(&mut self, id: StepId, join: &Join, inputs: [&Wire; 2]) -> Planned<Wire> {
+        let step = &self.plan.steps[id];
+        let names = [self.plan.names(step.inputs[0]), self.plan.names(step.inputs[1])];
+        let right = inputs[1].columns.iter().map(|column| column + names[0].len());
+        let mut columns: Vec<_> = inputs[0].columns.iter().copied().chain(right).collect();
+        let condition = (!join.conditions.is_empty()).then(|| {
+            Arc::new(Expr::all(join.conditions.clone()).renumber(|column| position(&columns, column))) as ExpressionRef
+        });
+        let pairs = join.keys[0].iter().zip(&join.keys[1]);
+        let mut detail: Vec<_> =
+            pairs.map(|(left, right)| format!("{} = {}", names[0][*left], names[1][*right])).collect();
+        detail.extend(join.conditions.iter().map(|condition| condition.show(&names.concat())));
+        let (kind, streams) = (join.kind, inputs.map(|input| input.stream));
+        let (keys, at) = ([0, 1].map(|side| inputs[side].all_at(&join.keys[side])), |columns: [usize; 2]| {
+            [inputs[0].at(columns[0]), inputs[1].at(columns[1])]
+        });
+        let (family, bounds) = match join.reach {
+            Reach::Window { .. } => ("window join", None),
+            Reach::Interval(bounds @ TimeBounds { columns: [left, right], lower, upper, .. }) => {
+                let (left, right, lower, upper) = (names[0][left], names[1][right], show_span(lower), show_span(upper));
+                detail.push(format!("{left} - {right} from {lower} to {upper}"));
+                ("interval join", Some(TimeBounds { columns: at(bounds.columns), ..bounds }))
+            }
+            Reach::All => ("join", None),
+        };
+        let name =
+            if kind == JoinKind::Inner { family.to_owned() } else { format!("{kind:?} {family}").to_lowercase() };
+        let label = self.label(id, family, name, detail.join(" AND "));
+        let stream = match join.reach {
+            Reach::Window { ends, zone } => {
+                WindowJoin { kind, keys, ends: at(ends), zone, condition }.add_to(&mut self.graph, label, streams)
+            }
+            _ => {
+                IntervalJoin { kind, keys, bounds, condition }.add_to(&mut self.graph, label, streams).at(step.place)?
+            }
+        };
+        if matches!(join.reach, Reach::All) && !self.graph.is_bounded() {
+            self.graph.settings.warnings.push(format!(
+                "the join at line {} has no window and no time bounds, so it keeps every row of both sides for ever",
+                step.place.line
+            ));
+        }
+        columns.retain(|column| *column < step.columns.len());
+        Ok(Wire { stream, columns })
+    }
+}

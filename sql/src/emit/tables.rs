@@ -1,0 +1,113 @@
+//! Sources and sinks.
+
+use std::sync::Arc;
+
+use floodmark_dataflow::connector::Table;
+use floodmark_dataflow::expression::ExpressionRef;
+use floodmark_dataflow::graph::{Label, SourceSpec, Stream};
+use floodmark_dataflow::watermark::{EventTime, Strategy};
+use floodmark_dataflow::{Error, Settings};
+
+use super::{Columns, Emitter, Wire, names, position, show_items};
+use crate::error::{At, Planned, Problem};
+use crate::expr::Expr;
+use crate::operators::{Cells, RowCount};
+use crate::plan::{Output, Scan, StepId, Stored, Watermark};
+
+impl Stored {
+    /// The table for its connector, after `time` has taken the options about watermarks.
+    fn table(&self, time: Option<&mut EventTime>, settings: &Settings) -> Planned<Table> {
+        let mut options = self.options.iter().map(|option| (&option.key.text, &option.value)).collect();
+        // As in Flink, these options are accepted also where there is no watermark for them to change.
+        let mut unused = EventTime::new(0, Strategy::FromSource, settings);
+        time.unwrap_or(&mut unused).read_options(&mut options).map_err(|error| self.blame(&error))?;
+        Ok(Table { name: self.name.text.clone(), columns: self.columns.clone(), options })
+    }
+
+    /// Points at the first option that the error names, or else at the table.
+    fn blame(&self, error: &Error) -> Problem {
+        let message = error.to_string();
+        let named = self.options.iter().rev().filter_map(|option| {
+            let mention = |text: &str| message.find(&format!("'{text}'"));
+            Some((mention(&option.key.text).or_else(|| mention(&option.value))?, option.key.place))
+        });
+        let place = named.min_by_key(|(mention, _)| *mention).map_or(self.name.place, |(_, place)| place);
+        place.problem(format!("table '{}': {message}", self.name.text))
+    }
+}
+
+impl Emitter<'_> {
+    pub(super) fn source(&mut self, id: StepId, scan: &Scan, used: &Columns) -> Planned<Wire> {
+        let mut columns = used.clone();
+        if let Some((time, watermark)) = &scan.time {
+            columns.insert(*time);
+            if let Watermark::Computed(expr) = watermark {
+                columns.extend(expr.columns());
+            }
+        }
+        let columns: Vec<_> = columns.into_iter().collect();
+        let decoded: Columns = columns.iter().flat_map(|&index| scan.definitions[index].columns()).collect();
+        let decoded: Vec<_> = decoded.into_iter().collect();
+        let settings = &self.graph.settings;
+        let mut time = scan.time.as_ref().map(|(time, watermark)| {
+            let strategy = match watermark {
+                Watermark::Plain(strategy) => strategy.clone(),
+                Watermark::Computed(expr) => Strategy::Rows(Arc::new(expr.renumber(|index| position(&columns, index)))),
+            };
+            EventTime::new(position(&columns, *time), strategy, settings)
+        });
+        let table = scan.stored.table(time.as_mut(), settings)?;
+        let source = self.connectors.source(table, &decoded, settings).map_err(|error| scan.stored.blame(&error))?;
+        let definition = |&index: &usize| scan.definitions[index].renumber(|stored| position(&decoded, stored));
+        let (exprs, schema): (Vec<_>, _) = (columns.iter().map(definition).collect(), self.schema(id, &columns));
+        let stored_names: Vec<_> =
+            decoded.iter().map(|&index| scan.stored.columns[index].field.name().as_str()).collect();
+        let mut detail = format!("{}; {}", source.describe(), show_items(&exprs, &stored_names, &schema));
+        detail.extend(time.as_ref().map(|time| describe_watermark(time, names(&schema)[time.column])));
+        let computes = exprs.iter().enumerate().any(|(index, expr)| expr.as_column() != Some(index));
+        let is_stored = !computes && stored_names == names(&schema);
+        let exprs = (!is_stored).then(|| exprs.into_iter().map(|expr| Arc::new(expr) as ExpressionRef).collect());
+        let label = Label::new(format!("source {}", scan.stored.name.text), detail);
+        Ok(Wire { stream: self.graph.add_source(label, schema, SourceSpec { source, columns: exprs, time }), columns })
+    }
+
+    pub(super) fn values(&mut self, id: StepId, rows: &[Vec<Expr>], columns: &[usize]) -> Stream {
+        let cells =
+            |&index: &usize| Arc::new(Cells(rows.iter().map(|row| row[index].clone()).collect())) as ExpressionRef;
+        let spec = SourceSpec {
+            source: Arc::new(RowCount(rows.len())),
+            columns: Some(columns.iter().map(cells).collect()),
+            time: None,
+        };
+        let label =
+            Label::new("values", spec.source.describe()).with_state(format!("values in {}", self.plan.steps[id].owner));
+        let schema = self.schema(id, columns);
+        self.graph.add_source(label, schema, spec)
+    }
+
+    pub(super) fn sink(&mut self, output: &Output, rows: Stream) -> Planned<()> {
+        let settings = &self.graph.settings;
+        let (name, sink) = match &output.table {
+            Some(stored) => {
+                let sink = self.connectors.sink(stored.table(None, settings)?, settings);
+                (format!("sink {}", stored.name.text), sink.map_err(|error| stored.blame(&error))?)
+            }
+            None => {
+                ("console".to_owned(), self.connectors.console(self.graph.schema(rows), settings).at(output.place)?)
+            }
+        };
+        self.graph.add_sink(Label::new(name, sink.describe()), rows, sink);
+        Ok(())
+    }
+}
+
+fn describe_watermark(time: &EventTime, column: &str) -> String {
+    let how = match time.strategy {
+        Strategy::Bounded(0) => "with no delay".to_owned(),
+        Strategy::Bounded(delay) => format!("{} behind", floodmark_dataflow::text::show_span(delay)),
+        Strategy::Clock(_) | Strategy::Ingestion => "by the clock".to_owned(),
+        Strategy::FromSource => "from the source".to_owned(),
+        Strategy::Rows(_) | Strategy::Custom(_) => "computed from each row".to_owned(),
+    };
+    format!("; watermark for {column} {how}")
+}

@@ -1,0 +1,231 @@
+//! Joins: where each condition is tested, and which operator the conditions call for.
+
+use std::ops::Range;
+
+use floodmark_dataflow::operators::{Domain, JoinKind, TimeBounds, Window};
+use floodmark_dataflow::time::Zone;
+
+use super::{Action, Bound, Column, Plan, Role, StepId};
+use crate::error::{Place, Planned};
+use crate::expr::{Expr, Purity};
+
+/// A `FROM` clause whose joins wait for `WHERE`, which may hold their conditions.
+pub(crate) enum JoinTree {
+    Step(StepId),
+    /// `on` reads the columns of both sides, of which the left one has `split`.
+    Join {
+        sides: Box<[JoinTree; 2]>,
+        split: usize,
+        kind: JoinKind,
+        on: Vec<Expr>,
+        place: Place,
+    },
+    Unnest {
+        input: Box<JoinTree>,
+        split: usize,
+        collection: Expr,
+        outer: bool,
+        with_ordinality: bool,
+    },
+}
+
+/// Which rows of the other side a row may meet.
+#[derive(Clone)]
+pub(crate) enum Reach {
+    /// Those of its window.
+    Window {
+        ends: [usize; 2],
+        zone: Option<Zone>,
+    },
+    Interval(TimeBounds),
+    All,
+}
+
+#[derive(Clone)]
+pub(crate) struct Join {
+    pub kind: JoinKind,
+    pub keys: [Vec<usize>; 2],
+    pub reach: Reach,
+    /// Over the columns of both sides.
+    pub conditions: Vec<Expr>,
+}
+
+/// Whether `expr` can be computed from these columns alone, at any point.
+fn reads_only(expr: &Expr, columns: &Range<usize>) -> bool {
+    let read = expr.columns();
+    expr.purity() != Purity::Volatile && !read.is_empty() && read.iter().all(|index| columns.contains(index))
+}
+
+/// Whether `condition` cannot be true for a row in which these columns are all NULL.
+fn rejects_padding(condition: &Expr, columns: &Range<usize>) -> bool {
+    let is_padded = |value: &Expr| value.without_offset().0.as_column().is_some_and(|index| columns.contains(&index));
+    condition.as_comparison(is_padded).is_some()
+}
+
+/// Whether the left and the right columns may be padded with NULL.
+fn padded_sides(kind: JoinKind) -> [bool; 2] {
+    [matches!(kind, JoinKind::Right | JoinKind::Full), matches!(kind, JoinKind::Left | JoinKind::Full)]
+}
+
+impl Plan {
+    /// The rows of `tree` for which all `filters` are true.
+    pub fn join_tree(&mut self, tree: JoinTree, mut filters: Vec<Expr>) -> Planned<StepId> {
+        let joined = match tree {
+            JoinTree::Step(step) => step,
+            JoinTree::Unnest { input, split, collection, outer, with_ordinality } => {
+                let early = filters.extract_if(.., |filter| reads_only(filter, &(0..split))).collect();
+                let input = self.join_tree(*input, early)?;
+                self.unnest(input, &collection, outer, with_ordinality)
+            }
+            JoinTree::Join { sides, split, kind, mut on, place } => {
+                let (ranges, mut padded) = ([0..split, split..usize::MAX], padded_sides(kind));
+                for (padded, range) in padded.iter_mut().zip(&ranges) {
+                    *padded &= !filters.iter().any(|filter| rejects_padding(filter, range));
+                }
+                let kind = match (kind, padded) {
+                    (JoinKind::Semi | JoinKind::Anti, _) => kind,
+                    (_, [false, false]) => JoinKind::Inner,
+                    (_, [false, true]) => JoinKind::Left,
+                    (_, [true, false]) => JoinKind::Right,
+                    (_, [true, true]) => JoinKind::Full,
+                };
+                if kind == JoinKind::Inner {
+                    on.extend(filters.extract_if(.., |filter| filter.purity() != Purity::Volatile));
+                }
+                let mut inputs = [0; 2];
+                for (side, tree) in sides.into_iter().enumerate() {
+                    let range = &ranges[side];
+                    let keeps_unmatched = padded[1 - side] || kind == JoinKind::Anti && side == 0;
+                    let from_on = on.extract_if(.., |part| !keeps_unmatched && reads_only(part, range));
+                    let from_where = filters.extract_if(.., |part| !padded[side] && reads_only(part, range));
+                    let own = from_on.chain(from_where).map(|part| part.renumber(|index| index - range.start));
+                    inputs[side] = self.join_tree(tree, own.collect())?;
+                }
+                self.place = place;
+                self.join(inputs, kind, on)?
+            }
+        };
+        self.filter(joined, filters)
+    }
+
+    fn join(&mut self, inputs: [StepId; 2], kind: JoinKind, mut conditions: Vec<Expr>) -> Planned<StepId> {
+        let widths = inputs.map(|input| self.columns(input).len());
+        let reach = match self.take_window(inputs, &mut conditions)? {
+            Some(window) => window,
+            None => self.take_interval(inputs, &mut conditions).map_or(Reach::All, Reach::Interval),
+        };
+        self.check_join(kind, &reach)?;
+        let mut keys = [Vec::new(), Vec::new()];
+        conditions.retain(|condition| match equated(condition, widths[0]) {
+            Some(pair) => {
+                keys.iter_mut().zip(pair).for_each(|(keys, key)| keys.push(key));
+                false
+            }
+            None => true,
+        });
+        let [(left, left_keys), (right, right_keys)] = [0, 1].map(|side| self.extend(inputs[side], &keys[side]));
+        let (split, emits_pairs) = (self.columns(left).len(), !matches!(kind, JoinKind::Semi | JoinKind::Anti));
+        let mut columns = Vec::new();
+        for (side, input) in [left, right].into_iter().enumerate().filter(|(side, _)| *side == 0 || emits_pairs) {
+            columns.extend(self.columns(input).iter().enumerate().map(|(index, column)| match &reach {
+                _ if padded_sides(kind)[side] => column.with_role(Role::Plain),
+                Reach::Window { .. } => column.after_window(),
+                Reach::Interval(bounds) if bounds.columns[side] == index => column.with_role(Role::Time(bounds.domain)),
+                _ => column.with_role(column.role.delayed()),
+            }));
+        }
+        let moved = |index| if index < widths[0] { index } else { index - widths[0] + split };
+        let conditions = conditions.iter().map(|condition| condition.renumber(moved)).collect();
+        let join = Join { kind, keys: [left_keys, right_keys], reach, conditions };
+        let joined = self.add(Action::Join(join), vec![left, right], columns);
+        Ok(self.keep(joined, (0..widths[0] + if emits_pairs { widths[1] } else { 0 }).map(moved)))
+    }
+
+    fn check_join(&self, kind: JoinKind, reach: &Reach) -> Planned<()> {
+        const BY_WINDOW: &str = "TUMBLE windows, with equal window_start and window_end";
+        match (kind, reach) {
+            (_, Reach::Window { .. }) | (JoinKind::Inner, _) => Ok(()),
+            (JoinKind::Semi | JoinKind::Anti, _) => self.place.refuse(format!(
+                "EXISTS or IN with a subquery has to keep or retract rows for ever. Put both sides into {BY_WINDOW}"
+            )),
+            (_, Reach::Interval(_)) => Ok(()),
+            (_, Reach::All) => self.place.refuse(format!(
+                "a regular {} OUTER JOIN would have to retract a padded row when its partner arrives. Make it an \
+                 interval join, with ON b.ts BETWEEN a.ts AND a.ts + INTERVAL '1' HOUR on two time attributes, or \
+                 join {BY_WINDOW}",
+                format!("{kind:?}").to_uppercase()
+            )),
+        }
+    }
+
+    /// Takes the conditions that put both sides into the same window, if there are such.
+    fn take_window(&self, inputs: [StepId; 2], conditions: &mut Vec<Expr>) -> Planned<Option<Reach>> {
+        let split = self.columns(inputs[0]).len();
+        let equality_of = |wanted: Bound| {
+            conditions.iter().enumerate().find_map(|(position, condition)| {
+                let pair = equated(condition, split)?;
+                match [0, 1].map(|side| self.role(inputs[side], &pair[side])) {
+                    [Role::Window(a, left), Role::Window(b, right)] if a == wanted && b == wanted => {
+                        Some((position, [pair[0].as_column()?, pair[1].as_column()?], left, right))
+                    }
+                    _ => None,
+                }
+            })
+        };
+        let (Some((start, ..)), Some((end, ends, left, right))) = (equality_of(Bound::Start), equality_of(Bound::End))
+        else {
+            return Ok(None);
+        };
+        if left.domain == Domain::Processing || right.domain == Domain::Processing {
+            return self.place.refuse("a window join needs event time on both sides. Declare a WATERMARK");
+        }
+        if left.zone.unwrap_or_default() != right.zone.unwrap_or_default() {
+            return self.place.refuse("a window join needs TIMESTAMP on both sides, or TIMESTAMP_LTZ on both");
+        }
+        let end_decides_start = left == right && !matches!(left.window, Window::Session(_));
+        let mut positions = 0..;
+        conditions.retain(|_| positions.next().is_some_and(|at| at != end && !(at == start && end_decides_start)));
+        Ok(Some(Reach::Window { ends, zone: left.zone }))
+    }
+
+    /// Takes the conditions that bound the distance between two time attributes, if they do so both ways.
+    fn take_interval(&self, inputs: [StepId; 2], conditions: &mut Vec<Expr>) -> Option<TimeBounds> {
+        let split = self.columns(inputs[0]).len();
+        let bounds_of = |condition: &Expr| {
+            let (name, left, right) = condition.as_comparison(|side| reads_only(side, &(0..split)))?;
+            let ((left, left_offset), (right, right_offset)) = (left.without_offset(), right.without_offset());
+            let columns = [left.as_column()?, right.as_column()?.checked_sub(split)?];
+            let [Column { role: left, .. }, Column { role: right, .. }] =
+                [0, 1].map(|side| &self.columns(inputs[side])[columns[side]]);
+            let domain = left.domain().filter(|domain| right.domain() == Some(*domain))?;
+            let difference = right_offset.saturating_sub(left_offset);
+            let (lower, upper) = match name {
+                "=" => (difference, difference),
+                ">=" => (difference, i64::MAX),
+                ">" => (difference.saturating_add(1), i64::MAX),
+                "<=" => (i64::MIN, difference),
+                "<" => (i64::MIN, difference.saturating_sub(1)),
+                _ => return None,
+            };
+            Some(TimeBounds { columns, domain, lower, upper })
+        };
+        let all: Vec<_> = conditions.iter().filter_map(bounds_of).collect();
+        let narrowed = |first: &TimeBounds| {
+            all.iter().filter(|other| other.columns == first.columns).fold(*first, |so_far, other| TimeBounds {
+                lower: so_far.lower.max(other.lower),
+                upper: so_far.upper.min(other.upper),
+                ..so_far
+            })
+        };
+        let bounds = all.iter().map(narrowed).find(|bounds| bounds.lower > i64::MIN && bounds.upper < i64::MAX)?;
+        conditions.retain(|condition| bounds_of(condition).is_none_or(|own| own.columns != bounds.columns));
+        Some(bounds)
+    }
+}
+
+/// The two keys of an equality between the sides, each over its own side's columns.
+fn equated(condition: &Expr, split: usize) -> Option<[Expr; 2]> {
+    let ("=", left, right) = condition.as_comparison(|side| reads_only(side, &(0..split)))? else { return None };
+    (reads_only(right, &(split..usize::MAX)) && left.ty().arrow() == right.ty().arrow())
+        .then(|| [left.clone(), right.renumber(|index| index - split)])
+}

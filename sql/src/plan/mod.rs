@@ -1,0 +1,193 @@
+//! The plan: relational steps over numbered columns.
+//!
+//! Steps are only ever added, and each comes after its inputs. A view or a table is one step however many queries
+//! read it. Steps that no sink reads are left out of the graph.
+
+mod join;
+mod ordered;
+mod stateless;
+mod table;
+mod window;
+
+use std::rc::Rc;
+
+use floodmark_dataflow::Settings;
+use floodmark_dataflow::operators::{Domain, FirstRow, Over, Sort, SortKey, TimeColumn, WindowAggregate, WindowRank};
+use floodmark_dataflow::text::excerpt;
+use floodmark_dataflow::time::Zone;
+
+pub(crate) use join::{Join, JoinTree, Reach};
+pub(crate) use ordered::{OverWindow, SortTerm};
+pub(crate) use table::{Output, Scan, Stored, Watermark};
+pub(crate) use window::{Bound, GroupWindow, WindowCall, WindowKind, Windowing};
+
+use crate::error::{Place, Planned};
+use crate::expr::Expr;
+use crate::types::Type;
+
+/// A step's index in its plan.
+pub(crate) type StepId = usize;
+
+/// A bound script.
+pub(crate) struct Job {
+    pub plan: Plan,
+    pub outputs: Vec<Output>,
+    pub settings: Settings,
+}
+
+/// What a column means for time. It lasts as long as the column is passed on unchanged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Plain,
+    Time(Domain),
+    Window(Bound, Windowing),
+}
+
+impl Role {
+    /// The kind of time, for a time attribute.
+    pub fn domain(self) -> Option<Domain> {
+        match self {
+            Self::Time(domain) | Self::Window(Bound::Time, Windowing { domain, .. }) => Some(domain),
+            _ => None,
+        }
+    }
+
+    /// The role once rows have been held back, so that the watermark may have passed them.
+    fn delayed(self) -> Self {
+        if self.domain() == Some(Domain::Processing) { Self::Time(Domain::Processing) } else { Self::Plain }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Column {
+    pub name: String,
+    pub ty: Type,
+    pub role: Role,
+}
+
+impl Column {
+    pub fn plain(name: impl Into<String>, ty: Type) -> Self {
+        Self { name: name.into(), ty, role: Role::Plain }
+    }
+
+    fn with_role(&self, role: Role) -> Self {
+        Self { role, ..self.clone() }
+    }
+}
+
+/// What a step does. Column numbers are those of its input.
+#[derive(Clone)]
+pub(crate) enum Action {
+    Scan(Rc<Scan>),
+    /// Rows of expressions that read no column.
+    Values(Rc<[Vec<Expr>]>),
+    Project(Vec<Expr>),
+    /// Keeps the rows for which all of these are true.
+    Filter(Vec<Expr>),
+    /// Adds each element of a column to its row. With `outer`, a row with no elements gets NULLs.
+    Unnest {
+        column: usize,
+        outer: bool,
+        with_ordinality: bool,
+    },
+    Union,
+    /// Adds the three window columns.
+    AssignWindows(TimeColumn, Windowing),
+    Aggregate(WindowAggregate, Windowing),
+    Join(Join),
+    Rank(WindowRank),
+    FirstRow(FirstRow),
+    Over(Over),
+    Sort(Sort),
+    Limit {
+        skip: u64,
+        count: u64,
+    },
+    /// Passes on the result of a window function. An aggregate can do without it, and work on its source.
+    Windowed(WindowCall),
+    /// Passes on `source` with `ROW_NUMBER()` added. A filter on that number can choose a better operator.
+    Numbered {
+        source: StepId,
+        keys: Vec<usize>,
+        order: Vec<SortKey>,
+    },
+    /// Cannot run, and says why if a sink reads it.
+    Refused(String),
+}
+
+pub(crate) struct Step {
+    pub action: Action,
+    pub inputs: Vec<StepId>,
+    pub columns: Vec<Column>,
+    pub place: Place,
+    /// The view or sink in whose query it was written. State is stored under this name.
+    pub owner: Rc<str>,
+}
+
+pub(crate) struct Plan {
+    pub steps: Vec<Step>,
+    /// The number of columns of all steps together.
+    pub cells: usize,
+    pub zone: Zone,
+    /// The place and the owner of the steps that are added next.
+    pub place: Place,
+    pub owner: Rc<str>,
+}
+
+impl Plan {
+    pub fn new(zone: Zone) -> Self {
+        Self { steps: Vec::new(), cells: 0, zone, place: Place::START, owner: "".into() }
+    }
+
+    pub fn add(&mut self, action: Action, inputs: Vec<StepId>, columns: Vec<Column>) -> StepId {
+        self.cells += columns.len();
+        self.steps.push(Step { action, inputs, columns, place: self.place, owner: self.owner.clone() });
+        self.steps.len() - 1
+    }
+
+    pub fn columns(&self, step: StepId) -> &[Column] {
+        &self.steps[step].columns
+    }
+
+    pub fn column(&self, step: StepId, index: usize) -> Expr {
+        Expr::column(index, self.columns(step)[index].ty.clone())
+    }
+
+    /// An expression for each of a step's columns.
+    pub fn all_columns(&self, step: StepId) -> Vec<Expr> {
+        (0..self.columns(step).len()).map(|index| self.column(step, index)).collect()
+    }
+
+    pub fn names(&self, step: StepId) -> Vec<&str> {
+        self.columns(step).iter().map(|column| column.name.as_str()).collect()
+    }
+
+    /// A short text for an expression over `input`.
+    pub fn describe(&self, input: StepId, expr: &Expr) -> String {
+        excerpt(&expr.show(&self.names(input)))
+    }
+
+    /// The role of an expression over `input`.
+    pub fn role(&self, input: StepId, expr: &Expr) -> Role {
+        match expr.as_column() {
+            Some(index) => self.columns(input)[index].role,
+            None if expr.is_processing_time() => Role::Time(Domain::Processing),
+            None => Role::Plain,
+        }
+    }
+
+    /// A column as the time attribute that `purpose` needs.
+    fn time_column(&self, input: StepId, index: usize, purpose: &str, place: Place) -> Planned<TimeColumn> {
+        let Column { name, ty, role } = &self.columns(input)[index];
+        if let Some(domain) = role.domain() {
+            return Ok(TimeColumn { index, domain, zone: matches!(ty, Type::Instant(_)).then_some(self.zone) });
+        }
+        let advice = match self.columns(input).iter().find(|column| column.role.domain().is_some()) {
+            Some(other) => format!("Use '{}'", other.name),
+            None => "Declare one with WATERMARK FOR in CREATE TABLE, and pass it on unchanged: a computation, an \
+                     aggregate or a join without time bounds makes it an ordinary value. After a window, use window_time"
+                .to_owned(),
+        };
+        place.refuse(format!("{purpose} needs a time attribute, but '{name}' is an ordinary {ty}. {advice}"))
+    }
+}

@@ -1,0 +1,190 @@
+//! Steps that depend on an order: `OVER`, Top-N, deduplication and `ORDER BY`.
+
+use floodmark_dataflow::operators::{Domain, FirstRow, Frame, Over, Sort, SortKey, Ties, TimeColumn, WindowRank};
+
+use super::{Action, Column, Plan, Role, StepId};
+use crate::aggregates::{Function, Measure};
+use crate::error::{At, Place, Planned};
+use crate::expr::Expr;
+use crate::types::Type;
+
+const TOP_N_RETRACTS: &str = "ROW_NUMBER() in this order would have to retract rows whenever a later one outranks \
+     them. Rank within a TUMBLE or HOP window, with window_start and window_end in PARTITION BY; or keep each key's \
+     first row, with ORDER BY a time attribute ASC and a row number of 1";
+
+/// One element of an `ORDER BY`.
+#[derive(Clone, PartialEq)]
+pub(crate) struct SortTerm {
+    pub value: Expr,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+/// What follows `OVER`.
+#[derive(Clone, PartialEq)]
+pub(crate) struct OverWindow {
+    pub partition: Vec<Expr>,
+    pub order: Vec<SortTerm>,
+    pub frame: Frame,
+}
+
+impl Plan {
+    fn sort_keys(&mut self, input: StepId, order: &[SortTerm]) -> (StepId, Vec<SortKey>) {
+        let (input, columns) = self.extend(input, &order.iter().map(|term| term.value.clone()).collect::<Vec<_>>());
+        let key = |(column, term): (usize, &SortTerm)| SortKey {
+            column,
+            descending: term.descending,
+            nulls_first: term.nulls_first,
+        };
+        (input, columns.into_iter().zip(order).map(key).collect())
+    }
+
+    /// The columns of an operator that holds rows back until the watermark reaches their `time`.
+    fn columns_in_order_of(&self, input: StepId, time: usize) -> Vec<Column> {
+        let by_window = matches!(self.columns(input)[time].role, Role::Window(..));
+        let column = |(index, column): (usize, &Column)| match column.role {
+            Role::Window(..) if by_window => column.clone(),
+            _ if index == time => column.clone(),
+            role => column.with_role(role.delayed()),
+        };
+        self.columns(input).iter().enumerate().map(column).collect()
+    }
+
+    /// The time attribute that `order` starts with.
+    fn leading_time(&self, input: StepId, order: &[SortKey], purpose: &str, place: Place) -> Planned<TimeColumn> {
+        match order.first() {
+            Some(first) if !first.descending => self.time_column(input, first.column, purpose, place),
+            _ => {
+                place.refuse(format!("{purpose} needs ORDER BY a time attribute, ascending: a stream has no last row"))
+            }
+        }
+    }
+
+    /// The input in time order. It may have more columns afterwards.
+    pub fn sort(&mut self, input: StepId, order: &[SortTerm], place: Place) -> Planned<StepId> {
+        let (input, keys) = self.sort_keys(input, order);
+        let time = self.leading_time(input, &keys, "ORDER BY on a stream", place).map_err(|mut problem| {
+            problem.message += ". For the top rows of each window, use ROW_NUMBER() OVER (PARTITION BY window_start, \
+                                window_end ORDER BY ...)";
+            problem
+        })?;
+        let columns = self.columns_in_order_of(input, time.index);
+        Ok(self.add(Action::Sort(Sort { time, then: keys[1..].to_vec() }), vec![input], columns))
+    }
+
+    /// The input's columns, perhaps some more, and then one for each measure.
+    pub fn over(&mut self, input: StepId, window: &OverWindow, measures: &[Measure], place: Place) -> Planned<StepId> {
+        let (input, order) = self.sort_keys(input, &window.order);
+        let time = self.leading_time(input, &order, "an OVER aggregate", place)?;
+        if order.len() > 1 {
+            return place.refuse("an OVER aggregate is ordered by one time attribute, and nothing else");
+        }
+        let (input, keys, calls) = self.prepare_measures(input, &window.partition, measures);
+        let mut columns = self.columns_in_order_of(input, time.index);
+        columns.extend(calls.iter().zip(measures).map(|(call, of)| Column::plain(call.result.name(), of.ty())));
+        Ok(self.add(Action::Over(Over { keys, time, frame: window.frame, calls }), vec![input], columns))
+    }
+
+    /// The input's columns, perhaps some more, and then `ROW_NUMBER()`.
+    pub fn number_rows(&mut self, input: StepId, window: &OverWindow, place: Place) -> Planned<StepId> {
+        self.place = place;
+        let (input, keys) = self.extend(input, &window.partition);
+        let (source, order) = self.sort_keys(input, &window.order);
+        let numbered = match (self.window_rank(source, &keys, &order, usize::MAX)?, self.only_time(source, &order)) {
+            (Some(ranked), _) => ranked,
+            (None, Some(time)) => {
+                let count = Measure::new(Function::Count, Vec::new()).call(&mut std::iter::empty(), &[]);
+                let over = Over { keys: keys.clone(), time, frame: Frame::Rows(None), calls: vec![count] };
+                self.add(Action::Over(over), vec![source], with_number(self.columns_in_order_of(source, time.index)))
+            }
+            (None, None) => self.add(
+                Action::Refused(TOP_N_RETRACTS.to_owned()),
+                Vec::new(),
+                with_number(self.columns(source).to_vec()),
+            ),
+        };
+        Ok(self.add(Action::Numbered { source, keys, order }, vec![numbered], self.columns(numbered).to_vec()))
+    }
+
+    fn only_time(&self, input: StepId, order: &[SortKey]) -> Option<TimeColumn> {
+        self.leading_time(input, order, "", self.place).ok().filter(|_| order.len() == 1)
+    }
+
+    /// The first `limit` rows of each partition, if the partitions are within windows.
+    fn window_rank(
+        &mut self,
+        input: StepId,
+        keys: &[usize],
+        order: &[SortKey],
+        limit: usize,
+    ) -> Planned<Option<StepId>> {
+        let role = |column: &usize| self.columns(input)[*column].role;
+        let Some(([_, end], windowing)) = Self::window_bounds(keys.iter().map(role)) else { return Ok(None) };
+        if windowing.domain == Domain::Processing {
+            return self.place.refuse("ROW_NUMBER() within a window needs event time. Declare a WATERMARK");
+        }
+        // As in Flink, the last row by time is the last to arrive among equals.
+        let keeps_last = matches!(order, [only] if only.descending && role(&only.column).domain().is_some());
+        let rank = WindowRank {
+            keys: keys.iter().copied().filter(|key| *key != keys[end]).collect(),
+            end: keys[end],
+            zone: windowing.zone,
+            order: order.to_vec(),
+            ties: if keeps_last && limit == 1 { Ties::Later } else { Ties::Earlier },
+            limit,
+        };
+        let columns = with_number(self.columns(input).iter().map(Column::after_window).collect());
+        Ok(Some(self.add(Action::Rank(rank), vec![input], columns)))
+    }
+
+    /// Chooses the operator for conditions on a step of [`Action::Numbered`], and gives those that are left to test.
+    pub(super) fn top_rows(&mut self, numbered: StepId, mut conditions: Vec<Expr>) -> Planned<(StepId, Vec<Expr>)> {
+        let number = self.columns(numbered).len() - 1;
+        let limit = conditions.iter().filter_map(|condition| greatest_allowed(condition, number)).min();
+        let (Action::Numbered { source, keys, order }, Some((limit, _))) = (self.steps[numbered].action.clone(), limit)
+        else {
+            return Ok((numbered, conditions));
+        };
+        conditions.retain(|condition| !greatest_allowed(condition, number).is_some_and(|(_, alone)| alone));
+        self.place = self.steps[numbered].place;
+        if let Some(ranked) = self.window_rank(source, &keys, &order, limit)? {
+            return Ok((ranked, conditions));
+        }
+        let Some(time) = self.only_time(source, &order).filter(|_| limit == 1) else {
+            return self.place.refuse(TOP_N_RETRACTS);
+        };
+        let event_time = (time.domain == Domain::Event).then_some(time.index);
+        let columns = event_time.map_or(self.columns(source).to_vec(), |time| self.columns_in_order_of(source, time));
+        let first = self.add(Action::FirstRow(FirstRow { keys, event_time }), vec![source], columns);
+        let mut exprs = self.all_columns(first);
+        exprs.push(Expr::long(1, Type::BigInt).at(self.place)?);
+        Ok((self.compute(first, exprs), conditions))
+    }
+}
+
+impl Column {
+    /// The column once its row has waited for its window to close.
+    pub(super) fn after_window(&self) -> Self {
+        match self.role {
+            Role::Window(..) => self.clone(),
+            role => self.with_role(role.delayed()),
+        }
+    }
+}
+
+fn with_number(mut columns: Vec<Column>) -> Vec<Column> {
+    columns.push(Column::plain("row_number", Type::BigInt));
+    columns
+}
+
+/// The greatest row number that `condition` lets through, and whether it lets all smaller ones through too.
+fn greatest_allowed(condition: &Expr, number: usize) -> Option<(usize, bool)> {
+    let (name, _, bound) = condition.as_comparison(|side| side.as_column() == Some(number))?;
+    let (limit, alone) = match (name, bound.as_long()?) {
+        ("<=", limit) | ("=", limit @ 1) => (limit, true),
+        ("<", limit) => (limit.saturating_sub(1), true),
+        ("=", limit) => (limit, false),
+        _ => return None,
+    };
+    Some((usize::try_from(limit).unwrap_or(0), alone))
+}

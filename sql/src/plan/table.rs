@@ -1,0 +1,50 @@
+//! Tables, as the plan reads and writes them.
+
+use floodmark_dataflow::connector;
+use floodmark_dataflow::watermark::Strategy;
+
+use super::StepId;
+use crate::error::Place;
+use crate::expr::Expr;
+use crate::syntax::ast::{Name, Property};
+
+/// What a connector is built from.
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub name: Name,
+    pub columns: Vec<connector::Column>,
+    /// A later one replaces an earlier one with the same key.
+    pub options: Vec<Property>,
+}
+
+impl Stored {
+    pub fn option(&self, key: &str) -> Option<&str> {
+        self.options.iter().rev().find(|option| option.key.text == key).map(|option| option.value.as_str())
+    }
+}
+
+/// The reading of a table.
+#[derive(Clone)]
+pub(crate) struct Scan {
+    pub stored: Stored,
+    /// Each of the table's columns, from the stored ones.
+    pub definitions: Vec<Expr>,
+    /// The event time column.
+    pub time: Option<(usize, Watermark)>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Watermark {
+    /// One that reads no column but the time.
+    Plain(Strategy),
+    /// An expression over the table's columns.
+    Computed(Expr),
+}
+
+/// The end of a query.
+pub(crate) struct Output {
+    pub input: StepId,
+    /// With `None`, the rows are printed.
+    pub table: Option<Stored>,
+    pub place: Place,
+}

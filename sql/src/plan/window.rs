@@ -1,0 +1,302 @@
+//! Window functions, and aggregates over windows.
+
+use std::collections::BTreeSet;
+
+use floodmark_dataflow::operators::{Domain, Grid, TimeColumn, Window, WindowAggregate};
+use floodmark_dataflow::text::show_span;
+use floodmark_dataflow::time::Zone;
+use floodmark_dataflow::{Error, Result};
+
+use super::{Action, Column, Plan, Role, StepId};
+use crate::aggregates::{Function, Measure};
+use crate::error::{At, Place, Planned};
+use crate::expr::Expr;
+use crate::functions;
+use crate::types::Type;
+
+/// One of the three columns that a window adds, in their order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Bound {
+    Start,
+    End,
+    Time,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WindowKind {
+    Tumble,
+    Hop,
+    Cumulate,
+    Session,
+}
+
+impl WindowKind {
+    pub const NAMED: [(&str, Self); 4] =
+        [("TUMBLE", Self::Tumble), ("HOP", Self::Hop), ("CUMULATE", Self::Cumulate), ("SESSION", Self::Session)];
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::NAMED.iter().find(|(known, _)| *known == name).map(|(_, kind)| *kind)
+    }
+
+    /// The names of the intervals that it takes. An offset is optional.
+    pub fn parameters(self) -> &'static [&'static str] {
+        match self {
+            Self::Tumble => &["SIZE", "OFFSET"],
+            Self::Hop => &["SLIDE", "SIZE", "OFFSET"],
+            Self::Cumulate => &["STEP", "SIZE", "OFFSET"],
+            Self::Session => &["GAP"],
+        }
+    }
+}
+
+/// A set of windows over one kind of time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Windowing {
+    kind: WindowKind,
+    /// The values of its parameters.
+    spans: [i64; 3],
+    pub window: Window,
+    pub domain: Domain,
+    pub zone: Option<Zone>,
+}
+
+impl Windowing {
+    fn new(kind: WindowKind, spans: [i64; 3], time: TimeColumn) -> Result<Self> {
+        let window = match (kind, spans) {
+            (WindowKind::Tumble, [size, offset, _]) => Window::Grid(Grid::tumble(size, offset)?),
+            (WindowKind::Hop, [slide, size, offset]) => Window::Grid(Grid::hop(size, slide, offset)?),
+            (WindowKind::Cumulate, [step, size, offset]) => Window::Grid(Grid::cumulate(size, step, offset)?),
+            (WindowKind::Session, [gap, ..]) if gap > 0 => Window::Session(gap),
+            (WindowKind::Session, _) => return Err(Error::new("a session's gap must be positive")),
+        };
+        Ok(Self { kind, spans, window, domain: time.domain, zone: time.zone })
+    }
+
+    fn columns(self) -> [Column; 3] {
+        let column = |name: &str, ty, bound| Column { name: name.to_owned(), ty, role: Role::Window(bound, self) };
+        [
+            column("window_start", Type::Timestamp(3), Bound::Start),
+            column("window_end", Type::Timestamp(3), Bound::End),
+            column("window_time", if self.zone.is_some() { Type::Instant(3) } else { Type::Timestamp(3) }, Bound::Time),
+        ]
+    }
+}
+
+impl std::fmt::Display for Windowing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let (first, second) = (show_span(self.spans[0]), || show_span(self.spans[1]));
+        match self.kind {
+            WindowKind::Tumble => write!(f, "tumble {first}"),
+            WindowKind::Hop => write!(f, "hop {} every {first}", second()),
+            WindowKind::Cumulate => write!(f, "cumulate {} by {first}", second()),
+            WindowKind::Session => write!(f, "session {first}"),
+        }
+    }
+}
+
+/// A window function applied to a step.
+#[derive(Clone)]
+pub(crate) struct WindowCall {
+    source: StepId,
+    time: TimeColumn,
+    windowing: Windowing,
+    /// The columns within which sessions form.
+    partition: Vec<usize>,
+}
+
+/// Where an aggregate's windows come from.
+#[derive(Clone, Copy)]
+pub(crate) enum GroupWindow {
+    /// The columns `window_start` and `window_end`, which the rows have already.
+    Columns([usize; 2], Windowing),
+    /// A time attribute.
+    Time(TimeColumn, Windowing),
+}
+
+/// What a column is made from, for a step above a window function.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lineage {
+    /// It is this column of the window function's source.
+    Source(usize),
+    Computed,
+    /// It depends on the window.
+    Window,
+}
+
+fn lineage_of(expr: &Expr, columns: &[Lineage]) -> Lineage {
+    match expr.as_column() {
+        Some(index) => columns[index],
+        None if expr.columns().iter().any(|index| columns[*index] == Lineage::Window) => Lineage::Window,
+        None => Lineage::Computed,
+    }
+}
+
+impl Plan {
+    /// Checks a window's time column and the values of its parameters.
+    pub fn windowing(
+        &self,
+        (input, column): (StepId, usize),
+        kind: WindowKind,
+        spans: [i64; 3],
+        place: Place,
+    ) -> Planned<(TimeColumn, Windowing)> {
+        let time = self.time_column(input, column, "a window", place)?;
+        Ok((time, Windowing::new(kind, spans, time).at(place)?))
+    }
+
+    /// The rows of `source`, followed by the three window columns.
+    pub fn window_function(
+        &mut self,
+        source: StepId,
+        (time, windowing): (TimeColumn, Windowing),
+        partition: Vec<usize>,
+    ) -> Planned<StepId> {
+        let call = WindowCall { source, time, windowing, partition };
+        // Only one set of windows is known at a time.
+        let role = |role: Role| match windowing.kind {
+            WindowKind::Session => role.delayed(),
+            _ => role.domain().map_or(Role::Plain, Role::Time),
+        };
+        let own = self.columns(source).iter().map(|column| column.with_role(role(column.role)));
+        let columns: Vec<_> = own.chain(windowing.columns()).collect();
+        let rows = match windowing.kind {
+            WindowKind::Session => self.session_rows(&call)?,
+            _ => self.add(Action::AssignWindows(time, windowing), vec![source], columns.clone()),
+        };
+        Ok(self.add(Action::Windowed(call), vec![rows], columns))
+    }
+
+    /// A session's bounds are known only once it closes, so its rows are collected and then spread out again.
+    fn session_rows(&mut self, call: &WindowCall) -> Planned<StepId> {
+        let row = functions::call("ROW", self.all_columns(call.source), self.zone).at(self.place)?;
+        let keys: Vec<_> = call.partition.iter().map(|&key| self.column(call.source, key)).collect();
+        let rows = Measure::new(Function::List { keeps_nulls: true }, vec![row]);
+        let sessions = self.aggregate(call.source, GroupWindow::Time(call.time, call.windowing), &keys, &[rows])?;
+        let (bounds, width) = (keys.len() + 1, self.columns(call.source).len());
+        let unnested = self.unnest(sessions, &self.column(sessions, keys.len()), false, false);
+        Ok(self.keep(unnested, (bounds + 3..bounds + 3 + width).chain(bounds..bounds + 3)))
+    }
+
+    /// The positions of `window_start` and `window_end` among some roles, if both are there.
+    pub fn window_bounds(roles: impl Iterator<Item = Role> + Clone) -> Option<([usize; 2], Windowing)> {
+        roles.clone().enumerate().find_map(|(end, role)| match role {
+            Role::Window(Bound::End, windowing) => {
+                let start = roles.clone().position(|role| role == Role::Window(Bound::Start, windowing))?;
+                Some(([start, end], windowing))
+            }
+            _ => None,
+        })
+    }
+
+    /// Gives `keys`, `measures` and the three window columns.
+    pub fn aggregate(
+        &mut self,
+        input: StepId,
+        window: GroupWindow,
+        keys: &[Expr],
+        measures: &[Measure],
+    ) -> Planned<StepId> {
+        let (input, time, windowing, start) = match window {
+            GroupWindow::Time(time, windowing) => (input, time, windowing, None),
+            GroupWindow::Columns([start, end], windowing) => match self.without_windows(input, keys, measures)? {
+                Some((source, time)) => (source, time, windowing, None),
+                None if windowing.domain == Domain::Processing => {
+                    return self.place.refuse(
+                        "in processing time, aggregate directly over the window function, and use window_start and \
+                         window_end only in GROUP BY, HAVING and the results",
+                    );
+                }
+                None => {
+                    let end = TimeColumn { index: end, domain: windowing.domain, zone: windowing.zone };
+                    (input, end, windowing, Some(self.column(input, start)))
+                }
+            },
+        };
+        let all_keys: Vec<_> = keys.iter().cloned().chain(start.clone()).collect();
+        let (input, key_columns, calls) = self.prepare_measures(input, &all_keys, measures);
+        let key = |&key: &usize| self.columns(input)[key].with_role(Role::Plain);
+        let mut columns: Vec<_> = key_columns.iter().map(key).collect();
+        columns.extend(calls.iter().zip(measures).map(|(call, of)| Column::plain(call.result.name(), of.ty())));
+        columns.extend(windowing.columns());
+        let aggregate = WindowAggregate {
+            keys: key_columns,
+            time,
+            window: if start.is_some() { Window::Attached } else { windowing.window },
+            calls,
+            pre_aggregate: !measures.iter().any(Measure::depends_on_order),
+            allowed_lateness: 0,
+        };
+        if start.is_none() {
+            return Ok(self.add(Action::Aggregate(aggregate, windowing), vec![input], columns));
+        }
+        // With attached windows, the start that counts is the last key.
+        let (start, end) = (keys.len(), columns.len() - 2);
+        columns[start] = columns[end - 1].clone();
+        let aggregated = self.add(Action::Aggregate(aggregate, windowing), vec![input], columns);
+        Ok(self.keep(aggregated, (0..start).chain(start + 1..end - 1).chain([start, end, end + 1])))
+    }
+
+    /// Makes columns of `keys` and of what `measures` read.
+    pub(super) fn prepare_measures(
+        &mut self,
+        input: StepId,
+        keys: &[Expr],
+        measures: &[Measure],
+    ) -> (StepId, Vec<usize>, Vec<floodmark_dataflow::aggregate::AggregateCall>) {
+        let exprs: Vec<_> = keys.iter().chain(measures.iter().flat_map(Measure::inputs)).cloned().collect();
+        let (input, numbers) = self.extend(input, &exprs);
+        let mut numbers = numbers.into_iter();
+        let (keys, names) = (numbers.by_ref().take(keys.len()).collect(), self.names(input));
+        (input, keys, measures.iter().map(|measure| measure.call(&mut numbers, &names)).collect())
+    }
+
+    /// The rows of `input` as they are before their window function, with the time attribute as a last column.
+    ///
+    /// An aggregate can work on these if the windows play no part in its keys, its measures or the filters between.
+    fn without_windows(
+        &mut self,
+        mut input: StepId,
+        keys: &[Expr],
+        measures: &[Measure],
+    ) -> Planned<Option<(StepId, TimeColumn)>> {
+        let mut between = Vec::new();
+        let call = loop {
+            match &self.steps[input].action {
+                Action::Windowed(call) => break call.clone(),
+                Action::Project(_) | Action::Filter(_) => between.push(input),
+                _ => return Ok(None),
+            }
+            input = self.steps[input].inputs[0];
+        };
+        let mut exprs = self.all_columns(call.source);
+        let mut lineage: Vec<_> = (0..exprs.len()).map(Lineage::Source).chain([Lineage::Window; 3]).collect();
+        exprs.extend(call.windowing.columns().map(|column| Expr::null(column.ty)));
+        exprs.push(self.column(call.source, call.time.index));
+        let mut rows = self.compute(call.source, exprs);
+        for step in between.into_iter().rev() {
+            let reads_window = |expr: &Expr| lineage_of(expr, &lineage) == Lineage::Window;
+            match self.steps[step].action.clone() {
+                Action::Filter(parts) if !parts.iter().any(reads_window) => rows = self.filter(rows, parts)?,
+                Action::Project(exprs) => {
+                    let kept =
+                        |expr: &Expr| if reads_window(expr) { Expr::null(expr.ty().clone()) } else { expr.clone() };
+                    let names = self.names(step).into_iter().chain([self.names(rows)[lineage.len()]]);
+                    let kept = exprs.iter().map(kept).chain([self.column(rows, lineage.len())]);
+                    rows = self.project(rows, names.map(str::to_owned).zip(kept).collect());
+                    lineage = exprs.iter().map(|expr| lineage_of(expr, &lineage)).collect();
+                }
+                _ => return Ok(None),
+            }
+        }
+        let mut read = keys.iter().chain(measures.iter().flat_map(Measure::inputs));
+        let source_column =
+            |key| if let Lineage::Source(index) = lineage_of(key, &lineage) { Some(index) } else { None };
+        let same_sessions = || {
+            keys.iter().map(source_column).collect::<Option<BTreeSet<_>>>()
+                == Some(call.partition.iter().copied().collect())
+        };
+        let fits = !read.any(|expr| lineage_of(expr, &lineage) == Lineage::Window)
+            && (call.windowing.kind != WindowKind::Session || same_sessions());
+        Ok(fits.then_some((rows, TimeColumn { index: lineage.len(), ..call.time })))
+    }
+}

@@ -1,0 +1,256 @@
+//! The syntax tree. It holds only what Floodmark can plan, and every part knows its place.
+
+use floodmark_dataflow::operators::JoinKind;
+
+use crate::error::Place;
+use crate::types::Declared;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Name {
+    pub text: String,
+    pub place: Place,
+}
+
+/// `'key' = 'value'`. It has no `Debug`, since the value may be a secret.
+#[derive(Clone)]
+pub(crate) struct Property {
+    pub key: Name,
+    pub value: String,
+}
+
+pub(crate) enum Statement {
+    Set(Property),
+    /// One key, or all of them.
+    Reset(Option<Name>),
+    CreateTable(Box<CreateTable>),
+    CreateView {
+        name: Name,
+        if_absent: bool,
+        columns: Vec<Name>,
+        query: Query,
+    },
+    /// Names a function that the program has registered.
+    CreateFunction(Name),
+    Drop {
+        name: Name,
+        view: bool,
+        if_present: bool,
+    },
+    Insert {
+        table: Name,
+        hints: Vec<Property>,
+        columns: Vec<Name>,
+        query: Query,
+    },
+    Select(Query),
+}
+
+pub(crate) struct CreateTable {
+    pub name: Name,
+    pub if_absent: bool,
+    pub columns: Vec<ColumnDefinition>,
+    pub watermark: Option<(Name, Term)>,
+    pub primary_key: Vec<Name>,
+    pub options: Vec<Property>,
+    pub like: Option<Like>,
+    pub query: Option<Query>,
+}
+
+#[derive(Clone)]
+pub(crate) struct ColumnDefinition {
+    pub name: Name,
+    pub kind: ColumnKind,
+}
+
+#[derive(Clone)]
+pub(crate) enum ColumnKind {
+    Physical(Declared),
+    Metadata { declared: Declared, key: String, is_virtual: bool },
+    Computed(Term),
+}
+
+/// `LIKE table (EXCLUDING OPTIONS ...)`, with each pair of words in upper case.
+pub(crate) struct Like {
+    pub table: Name,
+    pub rules: Vec<(&'static str, &'static str)>,
+}
+
+/// An expression before its names and types are resolved.
+#[derive(Clone)]
+pub(crate) struct Term {
+    pub place: Place,
+    pub kind: TermKind,
+}
+
+#[derive(Clone)]
+pub(crate) enum TermKind {
+    /// A column, perhaps with its table before it and its fields after it.
+    Path(Vec<Name>),
+    Null,
+    Boolean(bool),
+    Number(String),
+    Text(String),
+    Hex(String),
+    /// A function or an operator.
+    Call(Box<Call>),
+    Cast {
+        value: Box<Term>,
+        target: Declared,
+        lenient: bool,
+    },
+    Field(Box<Term>, Name),
+    /// `EXISTS`, or `IN` with these values on its left.
+    Contains(Vec<Term>, Box<Query>),
+    /// A query in the place of a value, or of a window function's table.
+    Query(Box<Query>),
+    /// `TABLE name PARTITION BY keys`.
+    Table(Box<Source>, Vec<Term>),
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Call {
+    /// In upper case.
+    pub name: String,
+    pub args: Vec<Term>,
+    /// The names of the last arguments, for those written as `name => value`.
+    pub labels: Vec<Name>,
+    pub distinct: bool,
+    pub ignore_nulls: bool,
+    pub filter: Option<Term>,
+    pub over: Option<Over>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Over {
+    /// The `WINDOW` definition that it builds on.
+    pub base: Option<Name>,
+    pub partition: Vec<Term>,
+    pub order: Vec<Order>,
+    pub frame: Option<Frame>,
+}
+
+/// A frame that ends at the current row.
+#[derive(Clone)]
+pub(crate) struct Frame {
+    pub rows: bool,
+    pub start: FrameStart,
+}
+
+#[derive(Clone)]
+pub(crate) enum FrameStart {
+    Unbounded,
+    Preceding(Term),
+    CurrentRow,
+}
+
+#[derive(Clone)]
+pub(crate) struct Order {
+    pub term: Term,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Query {
+    pub place: Place,
+    pub with: Vec<(Alias, Query)>,
+    pub body: Body,
+    pub order: Vec<Order>,
+    pub offset: Option<Term>,
+    pub limit: Option<Term>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Body {
+    Select(Box<Select>),
+    Values(Vec<Vec<Term>>),
+    UnionAll(Vec<Query>),
+    Nested(Box<Query>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Select {
+    pub place: Place,
+    pub distinct: bool,
+    pub items: Vec<Item>,
+    pub from: Option<Source>,
+    pub filter: Option<Term>,
+    pub group_by: Vec<Grouping>,
+    pub having: Option<Term>,
+    pub windows: Vec<(Name, Over)>,
+    pub qualify: Option<Term>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Item {
+    /// `*`, with the path before it.
+    All(Place, Vec<Name>),
+    One(Term, Option<Name>),
+}
+
+/// One element of `GROUP BY`.
+#[derive(Clone)]
+pub(crate) enum Grouping {
+    Sets(Vec<Vec<Term>>),
+    Rollup(Vec<Vec<Term>>),
+    Cube(Vec<Vec<Term>>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Alias {
+    pub name: Name,
+    pub columns: Vec<Name>,
+}
+
+/// Something in `FROM`.
+#[derive(Clone)]
+pub(crate) struct Source {
+    pub place: Place,
+    pub kind: SourceKind,
+    pub alias: Option<Alias>,
+}
+
+#[derive(Clone)]
+pub(crate) enum SourceKind {
+    Table(Name, Vec<Property>),
+    Query(Box<Query>),
+    Function { call: Box<Call>, with_ordinality: bool },
+    Joins(Box<Source>, Vec<Join>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Join {
+    pub kind: JoinKind,
+    pub right: Source,
+    pub constraint: Constraint,
+}
+
+#[derive(Clone)]
+pub(crate) enum Constraint {
+    None,
+    On(Term),
+    Using(Vec<Name>),
+    Natural,
+}
+
+impl Term {
+    pub fn call(place: Place, name: &str, args: Vec<Term>) -> Self {
+        Self { place, kind: TermKind::Call(Box::new(Call { name: name.to_owned(), args, ..Call::default() })) }
+    }
+
+    /// The call, if this is one of the function `name`.
+    pub fn call_of(&self, name: &str) -> Option<&Call> {
+        match &self.kind {
+            TermKind::Call(call) if call.name == name => Some(call),
+            _ => None,
+        }
+    }
+
+    /// The name, if this is nothing more.
+    pub fn bare_name(&self) -> Option<&Name> {
+        match &self.kind {
+            TermKind::Path(path) if path.len() == 1 => path.first(),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Text to statements.
+//!
+//! `sqlparser` reads tokens, expressions and queries. Flink's own statements and special forms are read from its
+//! tokens, and its tree is lowered at once to the small one in [`ast`], which refuses whatever cannot be planned.
+
+pub(crate) mod ast;
+mod cursor;
+mod dialect;
+mod json_forms;
+mod lower_query;
+mod lower_term;
+mod statements;
+mod table;
+mod tokens;
+mod type_names;
+
+use std::collections::HashMap;
+
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Location, Token, TokenWithSpan};
+
+use crate::error::{Place, Planned, Problem};
+use ast::{Property, Query, Statement, Term};
+use dialect::Flink;
+use lower_term::Lowering;
+
+/// The most parentheses and brackets that may be open at once.
+const MAX_NESTING: usize = 100;
+
+/// The result of `sqlparser` and of the code that runs within it.
+type Parsed<T> = Result<T, ParserError>;
+
+/// Reads a script. A `STATEMENT SET` gives its `INSERT`s.
+pub(crate) fn parse(text: &str) -> Planned<Vec<Statement>> {
+    let dialect = Flink::default();
+    let (tokens, hints) = tokens::read(text, &dialect)?;
+    let mut statements = Vec::new();
+    for tokens in tokens.split_inclusive(|token| token.token == Token::SemiColon) {
+        let mut reader = Reader { parser: parser_of(&dialect, tokens), dialect: &dialect, hints: &hints, tokens };
+        statements.extend(reader.statement().map_err(|failure| reader.explain(failure))?);
+    }
+    Ok(statements)
+}
+
+fn parser_of<'a>(dialect: &'a Flink, tokens: &[TokenWithSpan]) -> Parser<'a> {
+    Parser::new(dialect).with_recursion_limit(3 * MAX_NESTING).with_tokens_with_locations(tokens.to_vec())
+}
+
+fn place_of(location: Location) -> Place {
+    Place { line: location.line as usize, column: location.column as usize }
+}
+
+/// Why a statement could not be read.
+enum Failure {
+    Syntax(ParserError),
+    Refused(Problem),
+}
+
+impl From<ParserError> for Failure {
+    fn from(error: ParserError) -> Self {
+        Self::Syntax(error)
+    }
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::Refused(problem)
+    }
+}
+
+/// Reads one statement.
+struct Reader<'a> {
+    parser: Parser<'a>,
+    dialect: &'a Flink,
+    /// The `OPTIONS` hints, by the place of the table name that each follows.
+    hints: &'a HashMap<Place, Vec<Property>>,
+    tokens: &'a [TokenWithSpan],
+}
+
+impl<'a> Reader<'a> {
+    fn lowering(&self) -> Lowering<'a> {
+        Lowering::new(self.dialect, self.hints, place_of(self.parser.peek_token_ref().span.start))
+    }
+
+    fn term(&mut self) -> Result<Term, Failure> {
+        Ok(self.lowering().term(&self.parser.parse_expr()?)?)
+    }
+
+    fn query(&mut self) -> Result<Query, Failure> {
+        Ok(self.lowering().query(&*self.parser.parse_query()?)?)
+    }
+
+    fn explain(&self, failure: Failure) -> Problem {
+        match failure {
+            Failure::Refused(problem) => problem,
+            Failure::Syntax(error) => {
+                let outer = syntax_problem(error, self.tokens);
+                // The parser backs out of a subquery that it cannot read, and then blames its first words.
+                self.first_bad_subquery().filter(|(start, _)| *start <= outer.place).map_or(outer, |(_, inner)| inner)
+            }
+        }
+    }
+
+    /// Where the outermost parenthesis around the first subquery that cannot be read opens, and what is wrong there.
+    fn first_bad_subquery(&self) -> Option<(Place, Problem)> {
+        let mut open = Vec::new();
+        for (index, token) in self.tokens.iter().enumerate() {
+            match token.token {
+                Token::LParen => open.push(index),
+                Token::RParen => {
+                    let outermost = self.tokens[*open.first()?].span.start;
+                    let inner = &self.tokens[open.pop()? + 1..=index];
+                    if !["SELECT", "WITH", "VALUES"].iter().any(|word| cursor::is_word(&inner[0].token, word)) {
+                        continue;
+                    }
+                    let mut parser = parser_of(self.dialect, inner);
+                    if let Err(error) = parser.parse_query().and_then(|_| parser.expect_token(&Token::RParen)) {
+                        return Some((place_of(outermost), syntax_problem(error, inner)));
+                    }
+                }
+                _ => {}
+            }
+        }
+        None
+    }
+}
+
+/// Takes the place out of the parser's message. The token that it found is left to the caret: it may be a secret.
+fn syntax_problem(error: ParserError, tokens: &[TokenWithSpan]) -> Problem {
+    let end = tokens.last().map_or(Place::START, |last| place_of(last.span.end));
+    let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
+        let start = tokens.first().map_or(end, |first| place_of(first.span.start));
+        return start.problem("this statement is nested too deeply. Split it into views");
+    };
+    let located = text.rsplit_once(" at Line: ").and_then(|(message, location)| {
+        let (line, column) = location.split_once(", Column: ")?;
+        Some((message, Place { line: line.parse().ok()?, column: column.parse().ok()? }))
+    });
+    let (message, place) = located.unwrap_or((&text, end));
+    let message = message.split_once(", found").map_or(message, |(expected, _)| expected);
+    let ending = if located.is_none() { ", but the statement ends" } else { "" };
+    place.problem(format!("syntax error: {}{ending}", message.replacen("Expected:", "expected", 1)))
+}

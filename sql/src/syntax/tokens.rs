@@ -1,0 +1,136 @@
+//! Text to tokens, with the limits that keep every later step shallow.
+
+use std::collections::HashMap;
+
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Tokenizer, Whitespace};
+
+use super::ast::Property;
+use super::cursor::{Cursor, is_word};
+use super::{Flink, MAX_NESTING, parser_of, place_of, syntax_problem};
+use crate::error::{Place, Planned};
+
+const MAX_SCRIPT_BYTES: usize = 1 << 20;
+
+/// The most operators in one chain. The parser makes each the parent of the last, and its tree is freed by recursion.
+const MAX_CHAIN: usize = 10_000;
+
+/// Clauses that are refused on sight, by their first two words.
+const REFUSED: [(&str, &str, &str); 2] = [
+    ("FOR", "SYSTEM_TIME", "temporal and lookup joins are not supported. Use an interval join or a window join"),
+    ("MATCH_RECOGNIZE", "", "MATCH_RECOGNIZE is not supported. Use LAG with OVER, or a process function in Rust"),
+];
+
+type Hints = HashMap<Place, Vec<Property>>;
+
+/// The tokens without white space, and the `OPTIONS` hints by the place of the token before each.
+pub(super) fn read(text: &str, dialect: &Flink) -> Planned<(Vec<TokenWithSpan>, Hints)> {
+    if text.len() > MAX_SCRIPT_BYTES {
+        return Place::START.refuse(format!("the script has {} bytes; the limit is 1 MiB", text.len()));
+    }
+    let (mut tokens, mut hints) = (Vec::<TokenWithSpan>::new(), Hints::new());
+    for token in tokenize(text, dialect, Location::new(1, 1))? {
+        let previous = tokens.last().map(|last| (&last.token, place_of(last.span.start)));
+        match (&token.token, previous) {
+            (Token::Whitespace(Whitespace::MultiLineComment(comment)), Some((_, place))) => {
+                if let Some(hint) = comment.strip_prefix('+') {
+                    let start = Location::new(token.span.start.line, token.span.start.column + 3);
+                    hints.entry(place).or_default().extend(read_hint(hint, dialect, start)?);
+                }
+            }
+            (Token::Whitespace(_), _) => {}
+            // It can only close two type brackets.
+            (Token::ShiftRight, _) => {
+                tokens.extend([Token::Gt, Token::Gt].map(|gt| TokenWithSpan::new(gt, token.span)))
+            }
+            (table, Some((lateral, _))) if is_word(table, "TABLE") && is_word(lateral, "LATERAL") => {
+                tokens.pop();
+                tokens.push(token);
+            }
+            _ => tokens.push(token),
+        }
+    }
+    for pair in tokens.windows(2) {
+        let starts = |first, second: &str| {
+            is_word(&pair[0].token, first) && (second.is_empty() || is_word(&pair[1].token, second))
+        };
+        if let Some((.., message)) = REFUSED.iter().find(|(first, second, _)| starts(first, second)) {
+            return place_of(pair[0].span.start).refuse(*message);
+        }
+    }
+    check_depth(&tokens)?;
+    Ok((tokens, hints))
+}
+
+/// Tokenizes text that begins at `start` in the script.
+fn tokenize(text: &str, dialect: &Flink, start: Location) -> Planned<Vec<TokenWithSpan>> {
+    let shift = |at: Location| match at.line {
+        0 | 1 => Location::new(start.line, start.column + at.column.saturating_sub(1)),
+        line => Location::new(start.line + line - 1, at.column),
+    };
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let mut tokens = Tokenizer::new(dialect, text).tokenize_with_location().map_err(|error| {
+        place_of(shift(error.location)).problem(format!("syntax error: {}", error.message.to_lowercase()))
+    })?;
+    tokens.iter_mut().for_each(|token| token.span = Span::new(shift(token.span.start), shift(token.span.end)));
+    Ok(tokens)
+}
+
+/// The properties of the `OPTIONS` hints in a comment. Other hints only steer Flink's planner, and are skipped.
+fn read_hint(hint: &str, dialect: &Flink, start: Location) -> Planned<Vec<Property>> {
+    let tokens = tokenize(hint, dialect, start)?;
+    let (mut parser, mut properties) = (parser_of(dialect, &tokens), Vec::new());
+    while parser.peek_token_ref().token != Token::EOF {
+        if parser.eat("OPTIONS") {
+            properties.extend(parser.properties().map_err(|error| syntax_problem(error, &tokens))?);
+        } else {
+            parser.advance_token();
+        }
+    }
+    Ok(properties)
+}
+
+/// What is known of the depth of the tree within one pair of parentheses.
+#[derive(Default)]
+struct Level {
+    /// Set operators, whose chain goes on past commas.
+    set_operators: usize,
+    /// Operators since the last comma.
+    operators: usize,
+    /// The depth of the deepest parentheses within.
+    inner: usize,
+    /// The greatest sum of the three so far.
+    depth: usize,
+}
+
+fn check_depth(tokens: &[TokenWithSpan]) -> Planned<()> {
+    let (mut level, mut outer) = (Level::default(), Vec::new());
+    for token in tokens {
+        match &token.token {
+            Token::LParen | Token::LBracket => outer.push(std::mem::take(&mut level)),
+            Token::RParen | Token::RBracket => {
+                let closed = std::mem::replace(&mut level, outer.pop().unwrap_or_default());
+                level.inner = level.inner.max(closed.depth + 1);
+            }
+            Token::SemiColon => (level, outer) = Default::default(),
+            Token::Comma => level.operators = 0,
+            Token::Number(..) | Token::SingleQuotedString(_) => {}
+            Token::Word(word) => match word.keyword {
+                Keyword::UNION | Keyword::EXCEPT | Keyword::INTERSECT | Keyword::MINUS => level.set_operators += 1,
+                Keyword::NoKeyword | Keyword::WHEN | Keyword::THEN => {}
+                _ => level.operators += 1,
+            },
+            _ => level.operators += 1,
+        }
+        level.depth = level.depth.max(level.set_operators + level.operators + level.inner);
+        let place = place_of(token.span.start);
+        if outer.len() > MAX_NESTING {
+            return place.refuse(format!("parentheses are nested too deeply: the limit is {MAX_NESTING}. Use views"));
+        }
+        if level.depth > MAX_CHAIN {
+            return place
+                .refuse(format!("this chain is too long: the limit is {MAX_CHAIN} operators. Use IN or views"));
+        }
+    }
+    Ok(())
+}
