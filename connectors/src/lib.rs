@@ -7,6 +7,7 @@ mod blackhole;
 mod datagen;
 mod files;
 mod format;
+mod kafka;
 mod pace;
 mod projection;
 mod stored;
@@ -23,7 +24,7 @@ use floodmark_storage::Access;
 
 pub use format::json;
 
-const CONNECTORS: [&str; 4] = ["filesystem", "datagen", "print", "blackhole"];
+const CONNECTORS: [&str; 5] = ["filesystem", "kafka", "datagen", "print", "blackhole"];
 
 /// The connectors that come with Floodmark.
 #[derive(Debug, Clone)]
@@ -42,6 +43,7 @@ impl Connectors for Builtin {
     fn source(&self, mut table: Table, projection: &[usize], settings: &Settings) -> Result<Arc<dyn Source>> {
         let source: Arc<dyn Source> = match table.options.require("connector")?.as_str() {
             "filesystem" => Arc::new(files::FileSource::new(&mut table, projection, settings, &self.access)?),
+            "kafka" => Arc::new(kafka::KafkaSource::new(&mut table, projection, settings, &self.access)?),
             "datagen" => Arc::new(datagen::Datagen::new(&mut table, projection, settings)?),
             other => return Err(unsuitable(other, "read")),
         };
@@ -51,6 +53,7 @@ impl Connectors for Builtin {
     fn sink(&self, mut table: Table, settings: &Settings) -> Result<Arc<dyn Sink>> {
         let sink: Arc<dyn Sink> = match table.options.require("connector")?.as_str() {
             "filesystem" => Arc::new(files::FileSink::new(&mut table, settings, &self.access)?),
+            "kafka" => Arc::new(kafka::KafkaSink::new(&mut table, settings, &self.access)?),
             "print" => Arc::new(terminal::Print::new(&mut table.options)?),
             "blackhole" => Arc::new(blackhole::Blackhole),
             other => return Err(unsuitable(other, "written")),

@@ -25,8 +25,10 @@ pub(crate) struct Paced {
 }
 
 impl Paced {
-    pub(crate) fn new(reader: Box<dyn SplitReader>, rows_per_second: f64) -> Self {
-        Self { reader, rows_per_second, credit: 1.0, credited: Instant::now() }
+    /// `reader`, held to a rate if there is one.
+    pub(crate) fn at(reader: Box<dyn SplitReader>, rows_per_second: Option<f64>) -> Box<dyn SplitReader> {
+        let Some(rows_per_second) = rows_per_second else { return reader };
+        Box::new(Self { reader, rows_per_second, credit: 1.0, credited: Instant::now() })
     }
 }
 

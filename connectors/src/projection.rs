@@ -36,7 +36,19 @@ pub(crate) struct Projection<M> {
 impl<M: Copy> Projection<M> {
     pub(crate) fn new(columns: &[Column], projection: &[usize], keys: &[MetadataKey<M>], zone: Zone) -> Result<Self> {
         let metadata = columns.iter().map(|column| metadata_of(column, keys)).collect::<Result<Vec<_>>>()?;
-        let mut wanted = Wanted { declared: data_fields(columns), picked: Vec::new(), required: Vec::new(), zone };
+        Self::with_origins(columns, projection, &metadata, zone)
+    }
+
+    /// `metadata` has an entry for each column. Those with none are decoded from the data.
+    pub(crate) fn with_origins(
+        columns: &[Column],
+        projection: &[usize],
+        metadata: &[Option<M>],
+        zone: Zone,
+    ) -> Result<Self> {
+        let decoded = columns.iter().zip(metadata).filter(|(_, key)| key.is_none());
+        let declared = decoded.map(|(column, _)| column.field.clone()).collect();
+        let mut wanted = Wanted { declared, picked: Vec::new(), required: Vec::new(), zone };
         let (mut origins, mut fields) = (Vec::new(), Vec::new());
         for &index in projection {
             let column = columns.get(index).ok_or_else(|| Error::new(format!("the table has no column {index}")))?;

@@ -121,9 +121,10 @@ impl Options {
 
 /// Whether the value of this option or setting must never be shown.
 pub fn is_secret(key: &str) -> bool {
-    const MARKERS: [&str; 10] = [
+    const MARKERS: [&str; 13] = [
         "password",
         "passwd",
+        "passphrase",
         "secret",
         "token",
         "jaas",
@@ -132,6 +133,8 @@ pub fn is_secret(key: &str) -> bool {
         "access.key",
         "api-key",
         "key.pem",
+        "keystore.key",
+        "oauthbearer.config",
     ];
     let key = key.to_lowercase();
     MARKERS.iter().any(|marker| key.contains(marker))

@@ -97,7 +97,7 @@ impl SourceReader for Datagen {
         let position = Position::from_bytes(&split.position)?;
         let rows = Rows::new(&self.projection.wanted, false)?;
         let generating = Generating { source: self.clone(), position, rows, random: fastrand::Rng::new() };
-        Ok(Box::new(Paced::new(Box::new(generating), self.rows_per_second / position.splits as f64)))
+        Ok(Paced::at(Box::new(generating), Some(self.rows_per_second / position.splits as f64)))
     }
 }
 

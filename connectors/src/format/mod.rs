@@ -55,6 +55,9 @@ pub(crate) trait Decode: Send {
     /// Decodes one message, such as the value of a Kafka record.
     fn decode_message(&mut self, message: &[u8], position: u64);
 
+    /// Takes a message that has no value at all. Most formats make no row of it.
+    fn decode_tombstone(&mut self, _position: u64) {}
+
     /// The length of the whole rows at the start of `text`, if another decoder could read them on its own.
     fn whole_rows(&mut self, text: &[u8], shape: &Shape) -> usize {
         if *shape == Shape::Lines { lines::whole_lines(text, false).len() } else { 0 }

@@ -50,6 +50,15 @@ impl Decode for Decoder {
         }
     }
 
+    fn decode_tombstone(&mut self, position: u64) {
+        let rows = self.rows.row.len();
+        self.rows.row.children.iter_mut().for_each(|column| column.push_null());
+        // A column that is NOT NULL has no room for it, and a tombstone is not a bad row.
+        if self.rows.accept(position).is_err() {
+            self.rows.row.truncate(rows);
+        }
+    }
+
     fn rows(&mut self) -> &mut Rows {
         &mut self.rows
     }

@@ -8,6 +8,7 @@ mod stdin;
 mod tests;
 mod text;
 mod unpack;
+mod watch;
 
 use std::iter::repeat_n;
 use std::sync::Arc;
@@ -32,6 +33,7 @@ use crate::projection::Projection;
 use crate::stored::Stored;
 use list::Listing;
 use text::{TextPosition, TextReader, TextRules};
+use watch::Watch;
 
 #[derive(Debug, Clone, Copy)]
 enum Metadata {
@@ -76,6 +78,8 @@ impl ReadOptions {
 pub(crate) struct FileSource {
     /// `None` stands for standard input.
     listing: Option<Arc<Listing>>,
+    /// Set for local files that are watched for, and not followed.
+    watch: Option<Arc<Watch>>,
     format: FileFormat,
     options: ReadOptions,
     projection: Arc<Projection<Metadata>>,
@@ -108,11 +112,14 @@ impl FileSource {
                 "Parquet is read from its end, so it cannot be followed or come from standard input",
             ));
         }
-        if options.follow && listing.as_ref().is_some_and(|listing| is_url(&listing.location)) {
+        let is_remote = listing.as_ref().is_some_and(|listing| is_url(&listing.location));
+        if options.follow && is_remote {
             return Err(Error::new("objects on S3 do not grow, so 'floodmark.follow' cannot be set"));
         }
+        let may_be_partial = options.monitor_interval.is_some() && !(options.follow || is_remote || is_stdin);
         Ok(Self {
             listing: listing.map(Arc::new),
+            watch: may_be_partial.then(Arc::default),
             format,
             options,
             projection: Arc::new(projection),
@@ -155,10 +162,13 @@ impl Source for FileSource {
     }
 
     fn discover(&self, subtask: &Subtask, first: bool) -> Result<Vec<Split>> {
-        let files = match &self.listing {
+        let mut files = match &self.listing {
             Some(listing) => listing.files(&self.access, self.discovery().is_some())?,
             None => self.check_stdin().map(|()| vec![stdin::SPLIT.to_owned()])?,
         };
+        if let Some(watch) = &self.watch {
+            files = watch.whole_files(files, &subtask.warn);
+        }
         if first && files.is_empty() && self.discovery().is_none() {
             (subtask.warn)(format!("there is no file to read: {}", self.describe()));
         }
@@ -181,7 +191,7 @@ struct Reader {
 
 impl Reader {
     fn rows(&self, split: &Split, alone: bool) -> Result<(Box<dyn SplitReader>, FileInfo)> {
-        let FileSource { listing, format, options, projection, access } = &self.source;
+        let FileSource { listing, format, options, projection, access, .. } = &self.source;
         let (wanted, warn) = (&projection.wanted, &self.subtask.warn);
         let open = || access.check(&split.id).and_then(|()| store_of(&split.id).open(&split.id));
         let FileFormat::Text(format) = format else {
@@ -215,10 +225,7 @@ impl SourceReader for Reader {
         let (rows, info) = self.rows(split, alone)?;
         let reader =
             Box::new(FileReader { rows, path: split.id.clone(), info, projection: self.source.projection.clone() });
-        Ok(match self.source.options.rows_per_second {
-            Some(rate) => Box::new(Paced::new(reader, rate)),
-            None => reader,
-        })
+        Ok(Paced::at(reader, self.source.options.rows_per_second))
     }
 }
 

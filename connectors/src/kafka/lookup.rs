@@ -1,0 +1,153 @@
+//! Questions to the cluster: which partitions there are, and where they stand.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use floodmark_dataflow::text::suggest;
+use floodmark_dataflow::{Error, Result};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerGroupMetadata};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::metadata::{Metadata, MetadataTopic};
+use rdkafka::{Offset, TopicPartitionList};
+use regex::Regex;
+use serde::{Deserialize, Serialize};
+
+use super::client::{Cluster, Listener, Tuning};
+
+/// Brokers that refuse a connection are given up after the first of these, and silent ones after both.
+const FIRST_TRY: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(7);
+
+/// How often a topic that may be coming into being is asked for.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Kafka's own topics, which no pattern matches.
+const INTERNAL_TOPICS: [&str; 3] = ["__consumer_offsets", "__share_group_state", "__transaction_state"];
+
+/// One partition of a topic. It is stored in checkpoints.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct Partition {
+    pub(super) topic: String,
+    pub(super) number: i32,
+}
+
+impl std::fmt::Display for Partition {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} partition {}", self.topic, self.number)
+    }
+}
+
+/// An offset for each of some partitions.
+pub(super) type Offsets = BTreeMap<Partition, i64>;
+
+/// Partitions with offsets, as librdkafka takes them.
+pub(super) fn listed<'a>(
+    entries: impl IntoIterator<Item = (&'a Partition, Offset)>,
+) -> KafkaResult<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for (partition, offset) in entries {
+        list.add_partition(&partition.topic, partition.number).set_offset(offset)?;
+    }
+    Ok(list)
+}
+
+/// A short-lived client that reads no records.
+pub(super) struct Lookup(BaseConsumer<Listener>);
+
+impl Lookup {
+    pub(super) fn new(cluster: &Cluster, defaults: Tuning<'_>, fixed: Tuning<'_>) -> Result<Self> {
+        let fixed = [fixed, &[("enable.auto.commit", "false")]].concat();
+        cluster.client(defaults, &fixed, Arc::new(drop)).map(Self)
+    }
+
+    fn hear_events(&self) {
+        while self.0.poll(Duration::from_millis(5)).is_some() {}
+    }
+
+    fn failure(&self, doing: impl std::fmt::Display, error: &KafkaError) -> Error {
+        self.hear_events();
+        self.0.context().failure(doing, error)
+    }
+
+    fn metadata(&self, topic: Option<&str>) -> KafkaResult<Metadata> {
+        self.0.fetch_metadata(topic, FIRST_TRY).or_else(|error| {
+            self.hear_events();
+            if self.0.context().outages() > 0 { Err(error) } else { self.0.fetch_metadata(topic, TIMEOUT) }
+        })
+    }
+
+    /// The partitions of a topic. If it is missing, it has `patience` to appear.
+    pub(super) fn partitions_of(&self, topic: &str, patience: Duration) -> Result<Vec<Partition>> {
+        let failed = |error| self.failure(format_args!("look up the topic {topic}"), &error);
+        let start = Instant::now();
+        loop {
+            let metadata = self.metadata(Some(topic)).map_err(failed)?;
+            let found = metadata.topics().first();
+            let code = match (found, found.and_then(MetadataTopic::error)) {
+                (Some(found), None) if !found.partitions().is_empty() => return Ok(partitions(found).collect()),
+                (_, code) => code.map_or(Code::LeaderNotAvailable, Code::from),
+            };
+            match code {
+                _ if start.elapsed() < patience => std::thread::sleep(RETRY_INTERVAL),
+                Code::UnknownTopicOrPartition => {
+                    let all = self.metadata(None).map_err(failed)?;
+                    let hint = suggest(topic, all.topics().iter().map(MetadataTopic::name));
+                    let cause = format!("it does not exist.{hint}");
+                    return Err(self.0.context().fault(format_args!("find the topic {topic}"), code, &cause));
+                }
+                _ => return Err(failed(KafkaError::MetadataFetch(code))),
+            }
+        }
+    }
+
+    /// The partitions of all topics whose names match.
+    pub(super) fn partitions_matching(&self, pattern: &Regex) -> Result<Vec<Partition>> {
+        let all = self.metadata(None).map_err(|error| self.failure("list the topics", &error))?;
+        let matches =
+            |topic: &&MetadataTopic| pattern.is_match(topic.name()) && !INTERNAL_TOPICS.contains(&topic.name());
+        Ok(all.topics().iter().filter(matches).flat_map(partitions).collect())
+    }
+
+    /// Where partitions begin, end, or reach a time in milliseconds. Those that have not reached it are left out.
+    /// Under `read_committed`, a partition ends where its first open transaction begins.
+    pub(super) fn offsets_at(&self, partitions: &[Partition], at: Offset) -> Result<Offsets> {
+        self.ask("look up offsets", partitions, at, |list| self.0.offsets_for_times(list, TIMEOUT))
+    }
+
+    /// The offsets of the client's group. Partitions that have none are left out.
+    pub(super) fn committed(&self, partitions: &[Partition]) -> Result<Offsets> {
+        self.ask("read a group's offsets", partitions, Offset::Invalid, |list| self.0.committed_offsets(list, TIMEOUT))
+    }
+
+    /// What a transaction needs to commit offsets for the client's group.
+    pub(super) fn group(&self) -> Result<ConsumerGroupMetadata> {
+        self.0.group_metadata().ok_or_else(|| Error::transient("the client for Kafka has no consumer group"))
+    }
+
+    fn ask(
+        &self,
+        doing: &str,
+        partitions: &[Partition],
+        at: Offset,
+        call: impl FnOnce(TopicPartitionList) -> KafkaResult<TopicPartitionList>,
+    ) -> Result<Offsets> {
+        let mut offsets = Offsets::new();
+        if partitions.is_empty() {
+            return Ok(offsets);
+        }
+        let answer = listed(partitions.iter().map(|partition| (partition, at))).and_then(call);
+        for entry in answer.map_err(|error| self.failure(doing, &error))?.elements() {
+            let partition = Partition { topic: entry.topic().to_owned(), number: entry.partition() };
+            entry.error().map_err(|error| self.failure(format_args!("{doing} of {partition}"), &error))?;
+            if let Offset::Offset(offset @ 0..) = entry.offset() {
+                offsets.insert(partition, offset);
+            }
+        }
+        Ok(offsets)
+    }
+}
+
+fn partitions(topic: &MetadataTopic) -> impl Iterator<Item = Partition> {
+    topic.partitions().iter().map(|partition| Partition { topic: topic.name().to_owned(), number: partition.id() })
+}

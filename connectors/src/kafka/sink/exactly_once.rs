@@ -1,0 +1,236 @@
+//! Exactly-once delivery.
+//!
+//! librdkafka cannot resume the transaction of another process, so no transaction stays open across a checkpoint.
+//! Instead the records are stored in the checkpoint. Once it is complete, they are sent in one transaction together
+//! with a marker: the checkpoint's id, as the offset of a consumer group that is named like the transactional id.
+//! Recovery first takes that id over, which settles any open transaction and fences its owner off. The marker then
+//! tells for certain whether the records are in the topic.
+
+use arrow::array::RecordBatch;
+use bytes::Bytes;
+use floodmark_dataflow::connector::{Committable, SinkWriter};
+use floodmark_dataflow::text::{show_size, show_span};
+use floodmark_dataflow::time::{self, Timestamp};
+use floodmark_dataflow::{Error, Result};
+use rdkafka::Offset;
+use rdkafka::consumer::ConsumerGroupMetadata;
+use serde::{Deserialize, Serialize};
+
+use super::encode::{Record, RecordEncoder};
+use super::producer::Producer;
+use crate::format::read::Warn;
+use crate::kafka::client::Cluster;
+use crate::kafka::lookup::{Lookup, Partition, listed};
+use crate::stored::Stored;
+
+/// Records are compressed in pieces of about this size.
+const PIECE_BYTES: usize = 1 << 20;
+const ZSTD_LEVEL: i32 = 1;
+
+/// Brokers forget a group's offsets after `offsets.retention.minutes`: a week by default, and seldom under a day.
+const MARKER_LIFE: i64 = 86_400_000;
+
+/// The records of one subtask between two checkpoints.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Pending {
+    transactional_id: String,
+    topic: String,
+    prepared_at: Timestamp,
+    /// Each is a zstd frame that holds one [`Record`] after the other.
+    pieces: Vec<Bytes>,
+}
+
+impl Stored for Pending {
+    const NAME: &str = "transaction for Kafka";
+    const TAG: u8 = b'x';
+}
+
+impl Pending {
+    /// Where the marker is kept. Every topic has this partition.
+    fn marker(&self) -> Partition {
+        Partition { topic: self.topic.clone(), number: 0 }
+    }
+
+    fn each_record(&self, mut take: impl FnMut(&Record<'_>) -> Result<()>) -> Result<()> {
+        for piece in &self.pieces {
+            let damaged = |error| Error::new(format!("the stored records for Kafka cannot be read: {error}"));
+            let records = zstd::decode_all(&piece[..]).map_err(damaged)?;
+            let mut rest = &records[..];
+            while !rest.is_empty() {
+                let record;
+                (record, rest) = postcard::take_from_bytes(rest)?;
+                take(&record)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn commit(&self, checkpoint: u64, producer: &Producer, group: &ConsumerGroupMetadata) -> Result<()> {
+        let marker = listed([(&self.marker(), Offset::Offset(checkpoint.cast_signed()))]);
+        producer.transact(marker, group, || self.each_record(|record| producer.send(record)))
+    }
+}
+
+/// A client for the group that holds a transactional id's marker. It waits for offsets that are being committed.
+fn marker_group(cluster: &Cluster, transactional_id: &str) -> Result<Lookup> {
+    Lookup::new(cluster, &[], &[("group.id", transactional_id), ("isolation.level", "read_committed")])
+}
+
+/// Commits what an earlier attempt prepared, unless that has been done.
+pub(super) fn recover(cluster: &Cluster, committable: &Committable, warn: &Warn) -> Result<()> {
+    let pending = Pending::from_bytes(&committable.data)?;
+    let producer = Producer::transactional(cluster, &pending.topic, &pending.transactional_id, warn)?;
+    let lookup = marker_group(cluster, &pending.transactional_id)?;
+    let marker = lookup.committed(&[pending.marker()])?.into_values().next();
+    if marker.is_some_and(|committed| committed.unsigned_abs() >= committable.checkpoint) {
+        return Ok(());
+    }
+    let age = time::now().saturating_sub(pending.prepared_at);
+    if marker.is_none() && age > MARKER_LIFE {
+        warn(format!(
+            "the checkpoint is {} old, so Kafka may have forgotten that its rows were committed. They are written to \
+             the topic {}, where they may appear twice",
+            show_span(age),
+            pending.topic
+        ));
+    }
+    pending.commit(committable.checkpoint, &producer, &lookup.group()?)
+}
+
+/// Holds rows back until their checkpoint is complete.
+pub(super) struct ExactlyOnce {
+    encoder: RecordEncoder,
+    producer: Producer,
+    group: ConsumerGroupMetadata,
+    backlog: Backlog,
+}
+
+/// The records since the last checkpoint.
+struct Backlog {
+    pending: Pending,
+    /// Those that are not yet in a piece.
+    loose: Vec<u8>,
+    size: u64,
+    limit: u64,
+}
+
+impl Backlog {
+    fn new(transactional_id: String, topic: &str, limit: u64) -> Self {
+        let pending = Pending { transactional_id, topic: topic.to_owned(), prepared_at: 0, pieces: Vec::new() };
+        Self { pending, loose: Vec::new(), size: 0, limit }
+    }
+
+    fn add(&mut self, record: &Record<'_>) -> Result<()> {
+        postcard::to_io(record, &mut self.loose)?;
+        if self.loose.len() >= PIECE_BYTES { self.pack() } else { Ok(()) }
+    }
+
+    fn pack(&mut self) -> Result<()> {
+        let failed = |error| Error::new(format!("cannot compress records: {error}"));
+        let piece = zstd::bulk::compress(&self.loose, ZSTD_LEVEL).map_err(failed)?;
+        self.size += piece.len() as u64;
+        self.pending.pieces.push(piece.into_boxed_slice().into());
+        self.loose.clear();
+        // Waiting would not help: the barrier that frees them comes behind the rows.
+        if self.size > self.limit {
+            return Err(Error::new(format!(
+                "the rows for the topic {} that wait for a checkpoint have passed the limit of {}. Set a shorter \
+                 'execution.checkpointing.interval', or raise 'floodmark.sink.max-pending-size'",
+                self.pending.topic,
+                show_size(self.limit)
+            )));
+        }
+        Ok(())
+    }
+
+    /// Hands the records over in their stored form, if there are any.
+    fn take(&mut self, now: Timestamp) -> Result<Option<Vec<u8>>> {
+        if !self.loose.is_empty() {
+            self.pack()?;
+        }
+        self.pending.prepared_at = now;
+        let stored = (!self.pending.pieces.is_empty()).then(|| self.pending.to_bytes()).transpose();
+        (self.pending.pieces, self.size) = (Vec::new(), 0);
+        stored
+    }
+}
+
+impl ExactlyOnce {
+    pub(super) fn new(
+        cluster: &Cluster,
+        topic: &str,
+        id: String,
+        encoder: RecordEncoder,
+        limit: u64,
+        warn: &Warn,
+    ) -> Result<Self> {
+        // The id is taken over now and not at the first commit: a writer of an earlier attempt could otherwise take
+        // it back after recovery, and commit its rows a second time.
+        let producer = Producer::transactional(cluster, topic, &id, warn)?;
+        let group = marker_group(cluster, &id)?.group()?;
+        Ok(Self { encoder, producer, group, backlog: Backlog::new(id, topic, limit) })
+    }
+}
+
+impl SinkWriter for ExactlyOnce {
+    fn write(&mut self, rows: &RecordBatch) -> Result<()> {
+        // A record that cannot be sent must not get into a checkpoint, from which no restart would get past it.
+        self.encoder.encode(rows, |record| self.producer.check_size(record).and_then(|()| self.backlog.add(record)))
+    }
+
+    fn prepare(&mut self, _checkpoint: u64) -> Result<Option<Vec<u8>>> {
+        self.backlog.take(time::now())
+    }
+
+    fn commit(&mut self, prepared: &Committable) -> Result<()> {
+        Pending::from_bytes(&prepared.data)?.commit(prepared.checkpoint, &self.producer, &self.group)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::encode::Blob;
+    use super::*;
+
+    fn record(value: &[u8]) -> Record<'_> {
+        let headers = vec![("h", Some(Blob(b"1"))), ("i", None)];
+        Record { key: None, value: Some(Blob(value)), headers, timestamp: Some(5), partition: Some(2) }
+    }
+
+    #[test]
+    fn the_stored_transaction_keeps_its_bytes() {
+        let stored_record = b"\x00\x01\x01v\x02\x01h\x01\x011\x01i\x00\x01\x0a\x01\x04";
+        assert_eq!(postcard::to_stdvec(&record(b"v")).unwrap(), stored_record);
+        // A zstd frame with one raw block, which no release of the compressor changes.
+        let piece = [b"\x28\xb5\x2f\xfd\x20\x11\x89\x00\x00", &stored_record[..]].concat();
+        let bytes = [b"\x01x\x02id\x01t\x0e\x01\x1a", &piece[..]].concat();
+        let pending =
+            Pending { transactional_id: "id".into(), topic: "t".into(), prepared_at: 7, pieces: vec![piece.into()] };
+        assert_eq!(pending.to_bytes().unwrap(), bytes);
+        let mut read = Vec::new();
+        let compare = |found: &Record<'_>| {
+            read.push(*found == record(b"v"));
+            Ok(())
+        };
+        Pending::from_bytes(&bytes).unwrap().each_record(compare).unwrap();
+        assert_eq!(read, [true]);
+    }
+
+    #[test]
+    fn the_backlog_keeps_its_order_across_pieces_and_has_a_limit() {
+        let mut backlog = Backlog::new("id".to_owned(), "t", 1 << 20);
+        assert_eq!(backlog.take(0), Ok(None));
+        (0..=255).for_each(|byte| backlog.add(&record(&[byte; 10_000])).unwrap());
+        let (pending, mut read) = (Pending::from_bytes(&backlog.take(0).unwrap().unwrap()).unwrap(), Vec::new());
+        let note = |found: &Record<'_>| {
+            read.push(found.value.unwrap().0[0]);
+            Ok(())
+        };
+        pending.each_record(note).unwrap();
+        assert_eq!((pending.pieces.len(), read), (3, (0..=255).collect()));
+        assert_eq!(backlog.take(0), Ok(None));
+
+        let noise: Vec<_> = std::iter::repeat_with(|| fastrand::u8(..)).take(2 << 20).collect();
+        assert!(backlog.add(&record(&noise)).unwrap_err().to_string().contains("'floodmark.sink.max-pending-size'"));
+    }
+}

@@ -1,0 +1,206 @@
+//! From records to rows: the value's columns, the key's, and metadata.
+
+use std::iter::repeat_n;
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, BinaryBuilder, Int32Array, Int64Array, MapBuilder, StringArray, StringBuilder, TimestampMillisecondArray,
+    UInt32Array,
+};
+use arrow::compute::take;
+use arrow::datatypes::DataType;
+use floodmark_dataflow::batch::take_rows;
+use floodmark_dataflow::connector::{BadRow, Column, Fetched};
+use floodmark_dataflow::time::{Zone, instant_type};
+use floodmark_dataflow::{Error, Result};
+
+use super::queue::Record;
+use crate::format::read::{Fault, Wanted, Warn};
+use crate::format::{Decode, Format};
+use crate::kafka::headers_type;
+use crate::kafka::layout::Layout;
+use crate::kafka::lookup::Partition;
+use crate::projection::{Projection, metadata_of};
+
+/// A column that is not in a record's value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Extra {
+    /// The key's decoded column at this index.
+    Key(usize),
+    Topic,
+    Partition,
+    Offset,
+    Timestamp,
+    TimestampType,
+    LeaderEpoch,
+    Headers,
+}
+
+/// What a job reads of each record.
+pub(super) struct Columns {
+    projection: Projection<Extra>,
+    value_format: Format,
+    /// Set if the job reads a column that only the key holds. As in Flink, the value has the last word on the others.
+    key: Option<(Format, Wanted)>,
+    reads_headers: bool,
+    reads_stamps: bool,
+}
+
+impl Columns {
+    pub(super) fn new(columns: &[Column], projection: &[usize], layout: Layout, zone: Zone) -> Result<Self> {
+        let keys = [
+            ("topic", Extra::Topic, DataType::Utf8),
+            ("partition", Extra::Partition, DataType::Int32),
+            ("offset", Extra::Offset, DataType::Int64),
+            ("timestamp", Extra::Timestamp, instant_type()),
+            ("timestamp-type", Extra::TimestampType, DataType::Utf8),
+            ("leader-epoch", Extra::LeaderEpoch, DataType::Int32),
+            ("headers", Extra::Headers, headers_type()),
+        ];
+        let mut extras = columns.iter().map(|column| metadata_of(column, &keys)).collect::<Result<Vec<_>>>()?;
+        let key = layout.key.map(|key| {
+            let mut wanted = Wanted { declared: key.fields, picked: Vec::new(), required: Vec::new(), zone };
+            for (declared, &index) in
+                key.columns.iter().enumerate().filter(|(_, index)| !layout.value.columns.contains(index))
+            {
+                let decoded = projection.contains(&index).then(|| wanted.pick(declared, columns[index].required));
+                extras[index] = Some(Extra::Key(decoded.unwrap_or_default()));
+            }
+            (key.format, wanted)
+        });
+        let reads = |extra| projection.iter().any(|&index| extras.get(index) == Some(&Some(extra)));
+        Ok(Self {
+            projection: Projection::with_origins(columns, projection, &extras, zone)?,
+            value_format: layout.value.format,
+            key: key.filter(|(_, wanted)| !wanted.picked.is_empty()),
+            reads_headers: reads(Extra::Headers),
+            reads_stamps: [Extra::Timestamp, Extra::TimestampType, Extra::LeaderEpoch].into_iter().any(reads),
+        })
+    }
+}
+
+/// What the broker says of a record.
+struct Stamp {
+    time: Option<i64>,
+    time_kind: &'static str,
+    leader_epoch: Option<i32>,
+}
+
+/// A batch under construction. A record may give no row or several, so its parts are joined by their offsets.
+pub(super) struct RecordDecoder {
+    columns: Arc<Columns>,
+    values: Box<dyn Decode>,
+    keys: Option<Box<dyn Decode>>,
+    /// One entry for each record. The two below it are only filled if the job reads them.
+    offsets: Vec<u64>,
+    stamps: Vec<Stamp>,
+    headers: MapBuilder<StringBuilder, BinaryBuilder>,
+}
+
+impl RecordDecoder {
+    pub(super) fn new(columns: &Arc<Columns>, warn: &Warn) -> Result<Self> {
+        Ok(Self {
+            values: columns.value_format.decoder(&columns.projection.wanted, warn)?,
+            keys: columns.key.as_ref().map(|(format, wanted)| format.decoder(wanted, warn)).transpose()?,
+            columns: columns.clone(),
+            offsets: Vec::new(),
+            stamps: Vec::new(),
+            headers: MapBuilder::new(None, StringBuilder::with_capacity(0, 0), BinaryBuilder::with_capacity(0, 0)),
+        })
+    }
+
+    /// Decodes a record, and gives its size.
+    pub(super) fn add(&mut self, record: &Record<'_>) -> Result<usize> {
+        let (offset, rows_before) = (record.offset().unsigned_abs(), self.values.rows().len());
+        match record.value() {
+            Some(value) => self.values.decode_message(value, offset),
+            None => self.values.decode_tombstone(offset),
+        }
+        let mut size = [record.key(), record.value()].into_iter().flatten().map(<[u8]>::len).sum();
+        if self.values.rows().len() == rows_before {
+            return Ok(size);
+        }
+        let needs_key = self.columns.key.as_ref().is_some_and(|(_, wanted)| !wanted.required.is_empty());
+        match (&mut self.keys, record.key()) {
+            (Some(keys), Some(key)) => keys.decode_message(key, offset),
+            (Some(keys), None) if needs_key => {
+                keys.rows().reject(offset, Fault::row("there is none, but one of its columns is NOT NULL"), b"");
+            }
+            _ => {}
+        }
+        self.offsets.push(offset);
+        if self.columns.reads_stamps {
+            let (time, time_kind) = record.timestamp();
+            self.stamps.push(Stamp { time, time_kind, leader_epoch: record.leader_epoch() });
+        }
+        if self.columns.reads_headers {
+            // Of several headers with one name, the last counts.
+            for (name, value) in record.headers().collect::<std::collections::BTreeMap<_, _>>() {
+                size += name.len() + value.map_or(0, <[u8]>::len);
+                self.headers.keys().append_value(name);
+                self.headers.values().append_option(value);
+            }
+            self.headers.append(true)?;
+        }
+        Ok(size)
+    }
+
+    /// Hands the rows over, and starts the next batch.
+    pub(super) fn finish(&mut self, partition: &Partition) -> Result<Fetched> {
+        let mut values = self.values.rows().finish()?;
+        let mut keys = self.keys.as_mut().map(|keys| keys.rows().finish()).transpose()?;
+        if let Some(keys) = keys.as_mut().filter(|keys| !keys.bad.is_empty()) {
+            values = without_bad_keys(values, std::mem::take(&mut keys.bad))?;
+        }
+        let (offsets, stamps, headers) =
+            (std::mem::take(&mut self.offsets), std::mem::take(&mut self.stamps), self.headers.finish());
+        let (positions, count) = (values.positions.clone(), values.positions.len());
+        let row_stamps = || places(&positions, &offsets).flatten().map(|record| &stamps[record as usize]);
+        let gather = |column, among| Ok(take(column, &places(&positions, among).collect::<UInt32Array>(), None)?);
+        self.columns.projection.assemble(values, |extra| -> Result<ArrayRef> {
+            Ok(match extra {
+                Extra::Key(index) => {
+                    let keys = keys.as_ref().ok_or_else(|| Error::new("the key was not decoded"))?;
+                    return gather(keys.rows.column(index).as_ref(), &keys.positions);
+                }
+                Extra::Headers => return gather(&headers, &offsets),
+                Extra::Topic => Arc::new(StringArray::from_iter_values(repeat_n(&partition.topic, count))),
+                Extra::Partition => Arc::new(Int32Array::from_value(partition.number, count)),
+                Extra::Offset => {
+                    Arc::new(Int64Array::from_iter_values(positions.iter().map(|offset| offset.cast_signed())))
+                }
+                Extra::Timestamp => {
+                    let times: TimestampMillisecondArray = row_stamps().map(|stamp| stamp.time).collect();
+                    Arc::new(times.with_data_type(instant_type()))
+                }
+                Extra::TimestampType => {
+                    Arc::new(row_stamps().map(|stamp| Some(stamp.time_kind)).collect::<StringArray>())
+                }
+                Extra::LeaderEpoch => Arc::new(row_stamps().map(|stamp| stamp.leader_epoch).collect::<Int32Array>()),
+            })
+        })
+    }
+}
+
+/// For each of `wanted`, the index of its first equal in `among`. Both ascend.
+fn places(wanted: &[u64], among: &[u64]) -> impl Iterator<Item = Option<u32>> {
+    let mut at = 0;
+    wanted.iter().map(move |offset| {
+        at += among[at..].iter().take_while(|earlier| *earlier < offset).count();
+        (among.get(at) == Some(offset)).then_some(at as u32)
+    })
+}
+
+/// Makes one bad row of each record whose key is bad.
+fn without_bad_keys(mut values: Fetched, bad_keys: Vec<BadRow>) -> Result<Fetched> {
+    let offsets: Vec<_> = bad_keys.iter().map(|bad| bad.position).collect();
+    let kept: Vec<_> =
+        (0..).zip(places(&values.positions, &offsets)).filter(|(_, bad)| bad.is_none()).map(|(row, _)| row).collect();
+    values.rows = take_rows(&values.rows, &kept)?;
+    values.positions = kept.iter().map(|&row| values.positions[row as usize]).collect();
+    values.bad.retain(|bad| offsets.binary_search(&bad.position).is_err());
+    values
+        .bad
+        .extend(bad_keys.into_iter().map(|bad| BadRow { cause: format!("the record's key: {}", bad.cause), ..bad }));
+    Ok(values)
+}
