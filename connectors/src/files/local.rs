@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use floodmark_dataflow::text::printable;
 use floodmark_dataflow::{Error, Result};
@@ -20,7 +21,8 @@ impl Store for Local {
     fn open(&self, path: &str) -> Result<Arc<dyn OpenFile>> {
         let failed = |error| io_error("open", path, &error);
         let file = File::open(path).map_err(failed)?;
-        Ok(Arc::new(LocalFile { metadata: file.metadata().map_err(failed)?, file, path: path.to_owned() }))
+        let metadata = file.metadata().map_err(failed)?;
+        Ok(Arc::new(LocalFile { known_len: metadata.len().into(), metadata, file, path: path.to_owned() }))
     }
 
     fn create_folder(&self, folder: &str) -> Result<()> {
@@ -68,6 +70,8 @@ fn found(result: io::Result<()>) -> io::Result<bool> {
 struct LocalFile {
     file: File,
     metadata: Metadata,
+    /// The greatest length that it is known to have had.
+    known_len: AtomicU64,
     path: String,
 }
 
@@ -82,10 +86,10 @@ impl OpenFile for LocalFile {
         Box::new(Stream { file: self, offset })
     }
 
-    fn check_unchanged(&self, len: u64) -> Result<()> {
+    fn check_unchanged(&self) -> Result<()> {
         let change = match fs::metadata(&self.path) {
             Ok(now) if now.ino() != self.metadata.ino() => "replaced",
-            Ok(now) if now.len() < len => "cut short",
+            Ok(now) if now.len() < self.known_len.load(Ordering::Relaxed) => "cut short",
             // A file that has been removed has no more rows, and has lost none.
             _ => return Ok(()),
         };
@@ -105,6 +109,9 @@ impl Read for Stream {
             _ => io::Error::other(io_error("read", &self.file.path, &error)),
         })?;
         self.offset += read as u64;
+        if read > 0 {
+            self.file.known_len.fetch_max(self.offset, Ordering::Relaxed);
+        }
         Ok(read)
     }
 }

@@ -32,8 +32,8 @@ pub(crate) trait OpenFile: Send + Sync {
     /// Reads from `offset` on. The stream's errors carry an [`Error`].
     fn stream(self: Arc<Self>, offset: u64, expected_len: Option<usize>) -> Box<dyn Read + Send>;
 
-    /// Fails if the path no longer leads to this file with at least `len` bytes.
-    fn check_unchanged(&self, _len: u64) -> Result<()> {
+    /// Fails if the path no longer leads to this file with all that has been read of it.
+    fn check_unchanged(&self) -> Result<()> {
         Ok(())
     }
 }

@@ -164,7 +164,7 @@ impl TextReader {
         if let (Poll::Drained | Poll::Finished, Some(file)) = (&otherwise, &self.file) {
             let read = self.position.cursor.offset + buffer.text().len() as u64;
             if self.rules.follow || read < file.info().size {
-                file.check_unchanged(if self.verbatim { read.max(file.info().size) } else { file.info().size })?;
+                file.check_unchanged()?;
             }
         }
         Ok(match otherwise {

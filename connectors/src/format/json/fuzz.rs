@@ -23,7 +23,7 @@ fn columns() -> Vec<(&'static str, DataType)> {
         ("s", DataType::Utf8),
         ("a key that is longer than one vector", DataType::Float64),
         ("b\"é", DataType::Boolean),
-        ("rows", DataType::new_list(inner.clone(), true)),
+        ("list", DataType::new_list(inner.clone(), true)),
         ("map", map_of(DataType::Int64)),
         ("row", inner),
     ]

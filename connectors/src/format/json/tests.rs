@@ -69,7 +69,7 @@ fn a_bad_row_names_its_line_column_and_value_and_the_rest_goes_on() {
         "1 n: '3000000000' is not a valid INT: it is out of range",
         "3 ts: '01/02/2024' is not a valid TIMESTAMP(3) such as",
         "4 -: malformed JSON: expected a string in double quotes at '}'",
-        "5 -: malformed JSON: expected a closing quote, but the row ends",
+        "5 k: malformed JSON: expected a closing quote, but the row ends",
     ];
     assert_eq!(outcome.bad.len(), starts.len());
     outcome.faults().iter().zip(starts).for_each(|(fault, start)| assert!(fault.starts_with(start), "{fault}"));
