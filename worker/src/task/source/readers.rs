@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use floodmark_dataflow::Result;
 use floodmark_dataflow::connector::{Poll, Source, SourceReader, Split, SplitReader, Subtask};
+use rustix::process::{Resource, getrlimit};
 
-const MOST_OPEN: usize = 32;
+const MOST_OPEN: u64 = 32;
 
 /// Reading ahead costs memory for each split, so only a subtask with this few does it.
 const MOST_SPLITS_READ_AHEAD: usize = 4;
@@ -14,6 +15,7 @@ pub(super) struct Readers<'a> {
     source: &'a dyn Source,
     /// The least recently used first. They are declared, and so dropped, before the reader that they came from.
     open: VecDeque<(usize, Box<dyn SplitReader>)>,
+    most_open: usize,
     reader: Box<dyn SourceReader>,
     /// The position of a closed split is current.
     splits: Vec<Split>,
@@ -25,9 +27,12 @@ pub(super) struct Readers<'a> {
 
 impl<'a> Readers<'a> {
     pub fn new(source: &'a dyn Source, subtask: &Subtask) -> Result<Self> {
+        // All subtasks may be in this process, and half of its file descriptors are left for other uses.
+        let share = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 2 / subtask.parallelism as u64;
         Ok(Self {
             source,
             open: VecDeque::new(),
+            most_open: share.clamp(1, MOST_OPEN) as usize,
             reader: source.open(subtask)?,
             splits: Vec::new(),
             fractions: Vec::new(),
@@ -66,7 +71,7 @@ impl<'a> Readers<'a> {
     }
 
     fn open_split(&mut self, split: usize) -> Result<Box<dyn SplitReader>> {
-        let is_full = self.source.reopens_splits() && self.open.len() >= MOST_OPEN;
+        let is_full = self.source.reopens_splits() && self.open.len() >= self.most_open;
         if let Some((oldest, reader)) = self.open.pop_front_if(|_| is_full) {
             self.splits[oldest].position = reader.position()?;
         }
