@@ -1,23 +1,74 @@
-//! A binary's jobs and functions, and its way into the command line.
+//! A binary's jobs, sources and functions, and its way into the command line.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use floodmark_connectors::Builtin;
+use floodmark_dataflow::connector::{self, Connectors, Sink, Table};
 use floodmark_dataflow::graph::Graph;
-use floodmark_dataflow::{Error, Result};
+use floodmark_dataflow::text::printable;
+use floodmark_dataflow::{self as engine, Settings};
 use floodmark_proto::v1::{Program, program};
-use floodmark_sql::{Environment, Script};
+use floodmark_sql::{Environment, ScalarFunction, Script};
 use floodmark_storage::Access;
 
-/// Floodmark's command line.
+use crate::api::{engine_error, table_source};
+use crate::{Job, Result, Source, SqlFunction};
+
+type Describe = dyn Fn(&Job) -> Result + Send + Sync;
+type OpenTable = dyn Fn(&Table, &[usize]) -> engine::Result<Arc<dyn connector::Source>> + Send + Sync;
+
+/// Floodmark's command line, with whatever a binary adds to it.
+///
+/// Such a binary can `run` and `submit` its jobs by name, and be the `worker` that runs them.
 #[derive(Default)]
-pub struct App {}
+#[must_use]
+pub struct App {
+    jobs: BTreeMap<String, Box<Describe>>,
+    sources: BTreeMap<String, Box<OpenTable>>,
+    functions: Vec<ScalarFunction>,
+}
 
 impl App {
     /// The command line as the `floodmark` binary has it.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Registers a job. It is placed only on workers that have one of this name.
+    pub fn job(mut self, name: &str, describe: impl Fn(&Job) -> Result + Send + Sync + 'static) -> Self {
+        self.jobs.insert(name.to_owned(), Box::new(describe));
+        self
+    }
+
+    /// Registers a source for SQL tables that have `'connector' = 'name'`. `open` gets their other options.
+    ///
+    /// A column takes the row's field of its name, and `METADATA FROM 'timestamp'` takes the time that the row was
+    /// emitted with. `WATERMARK FOR ts AS SOURCE_WATERMARK()` takes the source's watermarks.
+    pub fn source<S: Source>(
+        mut self,
+        name: &str,
+        open: impl Fn(&BTreeMap<&str, &str>) -> Result<S> + Send + Sync + 'static,
+    ) -> Self {
+        let open_table = move |table: &Table, projection: &[usize]| {
+            let options = table.options.iter().filter(|(key, _)| *key != "connector").collect();
+            table_source(open(&options).map_err(engine_error)?, table, projection)
+        };
+        self.sources.insert(name.to_owned(), Box::new(open_table));
+        self
+    }
+
+    /// Registers a scalar function for SQL.
+    ///
+    /// ```
+    /// let app = floodmark::App::new().function("kilometres", |miles: f64| miles * 1.609_344);
+    /// ```
+    pub fn function<Arguments>(mut self, name: &str, function: impl SqlFunction<Arguments>) -> Self {
+        self.functions.push(function.named(name));
+        self
     }
 
     /// Parses the process's arguments, and does what they say.
@@ -26,19 +77,54 @@ impl App {
     }
 
     pub(crate) fn job_names(&self) -> Vec<String> {
-        Vec::new()
+        self.jobs.keys().cloned().collect()
     }
 
     /// Builds a program's graph. Its connectors are confined by `access`.
-    pub(crate) fn plan(&self, program: &Program, access: &Access) -> Result<Graph> {
-        let connectors = Builtin::new(access.clone());
+    pub(crate) fn plan(&self, program: &Program, access: &Access) -> engine::Result<Graph> {
+        let (builtin, base_dir) = (Builtin::new(access.clone()), Path::new(&program.base_dir));
         match &program.kind {
             Some(program::Kind::Sql(sql)) => {
-                let script = Script { name: &sql.name, text: &sql.text, base_dir: Path::new(&program.base_dir) };
-                floodmark_sql::plan(&script, &Environment { connectors: &connectors, functions: &[] })
-                    .map_err(|error| Error::new(error.to_string()))
+                let environment =
+                    Environment { connectors: &Extended { builtin, app: self }, functions: &self.functions };
+                floodmark_sql::plan(&Script { name: &sql.name, text: &sql.text, base_dir }, &environment)
+                    .map_err(|error| engine::Error::new(error.to_string()))
             }
-            _ => Err(Error::new("the job has no program")),
+            Some(program::Kind::Rust(rust)) => {
+                let missing = || engine::Error::new(format!("this binary has no job '{}'", printable(&rust.name)));
+                let job = Job::new(base_dir, rust.arguments.clone(), builtin);
+                self.jobs.get(&rust.name).ok_or_else(missing)?(&job).map_err(engine_error)?;
+                job.finish()
+            }
+            None => Err(engine::Error::new("the job has no program")),
         }
+    }
+}
+
+/// The built-in connectors and the registered sources.
+struct Extended<'a> {
+    builtin: Builtin,
+    app: &'a App,
+}
+
+impl Connectors for Extended<'_> {
+    fn source(
+        &self,
+        table: Table,
+        projection: &[usize],
+        settings: &Settings,
+    ) -> engine::Result<Arc<dyn connector::Source>> {
+        match table.options.get("connector").and_then(|name| self.app.sources.get(name)) {
+            Some(open) => open(&table, projection),
+            None => self.builtin.source(table, projection, settings),
+        }
+    }
+
+    fn sink(&self, table: Table, settings: &Settings) -> engine::Result<Arc<dyn Sink>> {
+        self.builtin.sink(table, settings)
+    }
+
+    fn console(&self, schema: SchemaRef, settings: &Settings) -> engine::Result<Arc<dyn Sink>> {
+        self.builtin.console(schema, settings)
     }
 }

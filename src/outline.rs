@@ -2,7 +2,7 @@
 
 use floodmark_dataflow::graph::{Graph, Layout, Node, NodeId, Role};
 use floodmark_dataflow::time::millis;
-use floodmark_dataflow::watermark::Strategy;
+use floodmark_dataflow::watermark::{EventTime, Strategy};
 use floodmark_proto::v1;
 
 /// The most characters of a node's detail that a plan carries.
@@ -50,21 +50,25 @@ fn outline_node(graph: &Graph, id: NodeId, node: &Node, stage: usize) -> v1::Nod
         is_report: node.is_report,
         ..v1::Node::default()
     };
+    let event_time = |time: &EventTime| v1::EventTime {
+        delay_ms: if let Strategy::Bounded(delay) = time.strategy { Some(delay) } else { None },
+        idle_timeout_ms: time.idle_timeout.map(millis),
+        advance_after_ms: time.advance_after.map(millis),
+        max_jump_ms: time.max_jump,
+        alignment_groups: graph.alignments(id).into_iter().map(|alignment| alignment.group).collect(),
+    };
     match &node.role {
         Role::Sink(_) => v1::Node { role: v1::Role::Sink.into(), ..common },
-        Role::Operator(spec) => {
-            v1::Node { role: v1::Role::Operator.into(), state_layout: spec.layout.clone(), ..common }
-        }
+        Role::Operator(spec) => v1::Node {
+            role: v1::Role::Operator.into(),
+            state_layout: spec.layout.clone(),
+            event_time: spec.assigns.as_ref().map(event_time),
+            ..common
+        },
         Role::Source(spec) => v1::Node {
             role: v1::Role::Source.into(),
             keeps_splits_together: spec.source.discovery().is_some_and(|discovery| discovery.together),
-            event_time: spec.time.as_ref().map(|time| v1::EventTime {
-                delay_ms: if let Strategy::Bounded(delay) = time.strategy { Some(delay) } else { None },
-                idle_timeout_ms: time.idle_timeout.map(millis),
-                advance_after_ms: time.advance_after.map(millis),
-                max_jump_ms: time.max_jump,
-                alignment_groups: graph.alignments(id).into_iter().map(|alignment| alignment.group).collect(),
-            }),
+            event_time: spec.time.as_ref().map(event_time),
             ..common
         },
     }

@@ -53,6 +53,14 @@ pub struct Origin {
     pub ceiling: Timestamp,
 }
 
+impl Origin {
+    /// The origin of the rows at the given indexes, which must not decrease.
+    #[must_use]
+    pub fn take(&self, rows: &[u32]) -> Self {
+        Self { positions: gather(&self.positions, rows), marks: gather(&self.marks, rows), ..self.clone() }
+    }
+}
+
 /// Rows, with their [`Origin`] for as long as each still stands for one row of a source.
 #[derive(Debug, Clone)]
 pub struct Batch {
@@ -97,12 +105,7 @@ impl Batch {
 
     /// The rows at the given indexes, which must not decrease.
     pub fn take(&self, rows: &[u32]) -> Result<Self> {
-        let origin = self.origin.as_ref().map(|origin| Origin {
-            positions: gather(&origin.positions, rows),
-            marks: gather(&origin.marks, rows),
-            ..origin.clone()
-        });
-        Ok(Self { data: take_rows(&self.data, rows)?, origin })
+        Ok(Self { data: take_rows(&self.data, rows)?, origin: self.origin.as_ref().map(|origin| origin.take(rows)) })
     }
 
     /// All rows but those at the given indexes, which must ascend.

@@ -141,6 +141,8 @@ pub struct OperatorSpec {
     pub span: Option<i64>,
     /// Describes the shape of its state. State that was stored with another description is refused.
     pub layout: String,
+    /// How it makes watermarks, if it replaces those of its input.
+    pub assigns: Option<EventTime>,
 }
 
 impl OperatorSpec {
@@ -153,6 +155,7 @@ impl OperatorSpec {
             drops_late: false,
             span: None,
             layout: String::new(),
+            assigns: None,
         }
     }
 }
@@ -205,6 +208,13 @@ impl Graph {
     /// Changes what a node does, but not how it is wired.
     pub fn role_mut(&mut self, node: NodeId) -> &mut Role {
         &mut self.nodes[node].role
+    }
+
+    /// Gives a node that has state another identity. False if it has none, or if another node has that identity.
+    #[must_use]
+    pub fn identify(&mut self, node: NodeId, id: &str) -> bool {
+        let is_free = self.nodes.iter().all(|other| other.label.state_id.as_deref() != Some(id));
+        self.nodes[node].label.state_id.as_mut().filter(|_| is_free).map(|old| id.clone_into(old)).is_some()
     }
 
     /// Adds a source whose output has this schema.

@@ -3,6 +3,7 @@
 //! Each is described by a plain struct, whose `add_to` adds it to a graph together with the shuffle that it needs.
 //! Give every one but [`AssignWindows`] and [`union`] a label with a state identity.
 
+mod assigner;
 mod first_row;
 mod join;
 mod order;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 
+pub use assigner::assign_watermarks;
 pub use first_row::FirstRow;
 pub use join::{IntervalJoin, JoinKind, TimeBounds, WindowJoin};
 pub use order::SortKey;

@@ -38,7 +38,8 @@ pub trait Generator {
 }
 
 pub(super) fn build(time: &EventTime) -> Box<dyn Generator> {
-    let greatest = |input| Greatest { input, gap: millis(time.interval), greatest: NO_WATERMARK, sent: NO_WATERMARK };
+    let gap = if time.is_eager || time.interval.is_zero() { millis(time.interval) } else { i64::MAX };
+    let greatest = |input| Greatest { input, gap, greatest: NO_WATERMARK, sent: NO_WATERMARK };
     match &time.strategy {
         Strategy::Bounded(delay) => Box::new(greatest(Candidates::Delayed(*delay))),
         Strategy::Rows(expression) => Box::new(greatest(Candidates::Computed(expression.clone()))),

@@ -57,6 +57,8 @@ pub struct EventTime {
     pub strategy: Strategy,
     /// The time between periodic watermarks. Zero means one after every row.
     pub interval: Duration,
+    /// Whether a watermark that is more than the interval ahead of the last one goes out at once, as in SQL.
+    pub is_eager: bool,
     /// What to do when time goes back.
     pub on_violation: Violation,
     /// After this long with nothing to read, a split holds nothing back.
@@ -77,6 +79,7 @@ impl EventTime {
             on_violation: if matches!(strategy, Strategy::Bounded(1)) { Violation::Log } else { Violation::Ignore },
             strategy,
             interval: settings.watermark_interval,
+            is_eager: true,
             idle_timeout: settings.idle_timeout,
             max_jump: settings.max_jump.map(millis),
             advance_after: settings.advance_after,

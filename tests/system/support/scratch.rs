@@ -33,6 +33,11 @@ impl Scratch {
         scratch
     }
 
+    /// A folder whose commands run this example instead of `floodmark`.
+    pub fn with_example(name: &str) -> Self {
+        Self { binary: example(name), ..Self::new() }
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -93,6 +98,13 @@ impl Scratch {
         wait_until(|| self.rows(folder).len(), |found| *found >= count);
         self.rows(folder)
     }
+}
+
+/// The binary of an example.
+pub fn example(name: &str) -> PathBuf {
+    let binary = Path::new(FLOODMARK).with_file_name("examples").join(name);
+    assert!(binary.exists(), "{name} is missing; run `cargo build --examples`");
+    binary
 }
 
 /// All files in and below a folder, in order. There are none if it is missing.
