@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 /// Enum fields, which JSON shows by name.
-const ENUM_FIELDS: [(&str, &str); 6] = [
+const ENUM_FIELDS: [(&str, &str); 7] = [
+    ("Diagnosis.cause", "Cause"),
     ("JobStatus.state", "JobState"),
     ("JobRecord.state", "JobState"),
     ("Node.role", "Role"),

@@ -5,9 +5,11 @@
 
 mod checkpoint;
 mod cluster;
+mod insight;
 mod job;
 mod services;
 mod store;
+mod ui;
 mod workers;
 
 use std::sync::Arc;
@@ -15,11 +17,12 @@ use std::time::Duration;
 
 use cluster::Cluster;
 use floodmark_dataflow::{Error, Result};
-use floodmark_proto::transport::{TransportError, grpc_router, not_leader};
+use floodmark_proto::transport::{Dialer, TransportError, grpc_router, not_leader};
 use floodmark_proto::v1::control_server::ControlServer;
 use floodmark_proto::v1::jobs_server::JobsServer;
 use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter};
 use floodmark_storage::Access;
+pub use insight::metrics::{METRICS, Metric, Reading};
 pub use store::{EtcdConfig, Store};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -74,6 +77,11 @@ impl Coordinator {
         let jobs = JobsServer::new(self.clone()).max_decoding_message_size(MAX_REQUEST_BYTES);
         let control = ControlServer::new(self.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         grpc_router(tonic::service::Routes::new(jobs).add_service(control))
+    }
+
+    /// The web UI, its JSON and `/metrics`. While another coordinator leads, the UI asks that one through `dialer`.
+    pub fn web_router(&self, dialer: Dialer) -> Result<axum::Router, TransportError> {
+        Ok(ui::router(self.clone(), Dialer::InProcess(self.router()?), dialer))
     }
 
     /// Whether it leads, or knows who does.

@@ -2,9 +2,14 @@
 
 use std::fmt::Debug;
 
-/// A value's name in lower case, such as `running`.
+/// A value's name in snake case, such as `running` or `empty_split`.
 pub fn name_of(value: impl Debug) -> String {
-    format!("{value:?}").to_lowercase()
+    let mut name = String::new();
+    for letter in format!("{value:?}").chars() {
+        name.extend((letter.is_uppercase() && !name.is_empty()).then_some('_'));
+        name.push(letter.to_ascii_lowercase());
+    }
+    name
 }
 
 pub(crate) fn serialize<E: TryFrom<i32> + Debug + Default, S: serde::Serializer>(

@@ -76,6 +76,20 @@ pub(super) enum Command {
         #[arg(value_name = "N", value_parser = parse_parallelism)]
         parallelism: usize,
     },
+    /// List the watermark of every task, channel and split
+    Watermarks {
+        #[command(flatten)]
+        target: Target,
+        /// List them every second, until the job has ended
+        #[arg(long, env = "FLOODMARK_WATCH", value_parser = BoolishValueParser::new())]
+        watch: bool,
+    },
+    /// Say why a job's windows have not fired
+    Why(Target),
+    /// Show which rows came too late, and which delay would have kept them
+    Late(Target),
+    /// Read a job's sources, write nothing, and show which watermark delay drops how many rows
+    Profile(Profile),
     /// Print a script that completes commands in a shell
     Completions {
         /// The shell
@@ -117,6 +131,18 @@ pub(super) struct Run {
     pub serving: Serving,
     #[command(flatten)]
     pub credentials: Credentials,
+}
+
+#[derive(Args)]
+pub(super) struct Profile {
+    #[command(flatten)]
+    pub source: JobSource,
+    /// Of an endless source, read this many rows at most
+    #[arg(long, env = "FLOODMARK_SAMPLE_ROWS", default_value = "1000000", value_name = "N")]
+    pub sample_rows: u64,
+    /// Read an endless source for this long at most
+    #[arg(long, env = "FLOODMARK_SAMPLE_TIME", default_value = "10s", value_name = "DURATION", value_parser = parse_duration)]
+    pub sample_time: Duration,
 }
 
 #[derive(Args)]

@@ -7,7 +7,7 @@ use floodmark_proto::v1::{self, JobRequest, JobState, JobStatus, ListRequest};
 
 use super::args::{JobSource, Remote, Submit, Target};
 use super::client::Client;
-use super::follow::{Notices, conclude, follow, show_rows};
+use super::follow::{Notices, Telling, conclude, follow, show_rows};
 use super::job::Planned;
 use super::output::{Output, note, print, table};
 use super::{Failure, Outcome, absolute};
@@ -32,7 +32,7 @@ pub(super) async fn submit(app: &App, args: Submit, output: Output) -> Outcome {
         print(&format!("{}\n", status.id))?;
     }
     if args.wait {
-        return conclude(&follow(&client, &status.id, false).await?, output);
+        return conclude(&follow(&client, &status.id, Telling::All).await?, output);
     }
     Notices::default().tell_warnings(&status);
     if !status.message.is_empty() && status.state() == JobState::Waiting {
@@ -99,6 +99,7 @@ fn show_status(job: &JobStatus) -> String {
         ("Job", Some(format!("{} ({})", job.id, job.name))),
         ("State", Some(format!("{}, {} after it was submitted", name_of(job.state()), age(job)))),
         ("", Some(job.message.replace('\n', " ")).filter(|message| !message.is_empty())),
+        ("Concern", job.concern.as_ref().map(|concern| concern.verdict.clone())),
         ("Parallelism", Some(job.parallelism.to_string())),
         ("Rows", Some(show_rows(job.rows.unwrap_or_default()))),
         ("Progress", job.progress.map(|share| format!("{:.0}%", share * 100.0))),

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 
 use floodmark_dataflow::text::{printable, show_count, show_span, show_time};
 use floodmark_proto::name_of;
-use floodmark_proto::v1::{JobState, JobStatus, RowTotals};
+use floodmark_proto::v1::{Cause, JobState, JobStatus, RowTotals};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::client::Client;
+use super::insight::show_diagnosis;
 use super::output::{Output, note};
 use super::{Failure, Outcome};
 
@@ -39,14 +40,17 @@ pub(super) fn show_rows(rows: RowTotals) -> String {
 pub(super) struct Notices(HashSet<String>);
 
 impl Notices {
-    pub fn tell(&mut self, text: String) {
+    fn tell_once(&mut self, subject: String, text: &str) {
         if self.0.len() > 10_000 {
             self.0.clear();
         }
-        if !self.0.contains(&text) {
-            note(&text);
-            self.0.insert(text);
+        if self.0.insert(subject) {
+            note(text);
         }
+    }
+
+    fn tell(&mut self, text: String) {
+        self.tell_once(text.clone(), &text);
     }
 
     pub fn tell_warnings(&mut self, status: &JobStatus) {
@@ -63,15 +67,31 @@ fn progress_line(status: &JobStatus) -> String {
     }
 }
 
-/// Watches a job to its end. With `prints_rows`, its rows go to this terminal, where a progress line would be in the way.
-pub(super) async fn follow(client: &Client, id: &str, prints_rows: bool) -> Outcome<JobStatus> {
+/// What is said while a job runs, apart from its warnings.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Telling {
+    /// A progress line, on a terminal.
+    Progress,
+    /// Why event time is stuck. For a job that prints rows, where a progress line would be in the way.
+    Concerns,
+    All,
+}
+
+/// Watches a job to its end.
+pub(super) async fn follow(client: &Client, id: &str, telling: Telling) -> Outcome<JobStatus> {
     let (started_at, mut notices) = (Instant::now(), Notices::default());
-    let line = if prints_rows { ProgressBar::hidden() } else { ProgressBar::new_spinner() };
+    let line = if telling == Telling::Concerns { ProgressBar::hidden() } else { ProgressBar::new_spinner() };
     line.set_style(ProgressStyle::with_template("{wide_msg}").unwrap_or_else(|_| ProgressStyle::default_spinner()));
     let ended = client.watch(id, |status| {
         let is_long = started_at.elapsed() > BRIEF;
         line.suspend(|| {
             notices.tell_warnings(status);
+            // Its words change as time passes, so it is known by what it is about.
+            if let Some(concern) = status.concern.as_ref().filter(|_| telling != Telling::Progress) {
+                let until =
+                    concern.waiting.map(|waiting| waiting.until).filter(|_| concern.cause() != Cause::FarFutureRow);
+                notices.tell_once(format!("{} {} {until:?}", concern.cause, concern.culprit), &show_diagnosis(concern));
+            }
             if is_long && matches!(status.state(), JobState::Waiting | JobState::Running) && !status.message.is_empty()
             {
                 notices.tell(format!("The job is {}", status.message));
@@ -109,7 +129,9 @@ pub(super) fn conclude(status: &JobStatus, output: Output) -> Outcome {
         note(&format!("  {} came too late for '{name}'.", show_count(late)));
     }
     if rows.late > 0 {
-        note("  A longer watermark delay keeps more; 'floodmark.late-rows.dir' saves those that are dropped.");
+        note(
+            "  `floodmark profile` shows which watermark delay would keep them; 'floodmark.late-rows.dir' saves them.",
+        );
     }
     Ok(())
 }

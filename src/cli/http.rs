@@ -18,7 +18,7 @@ pub(super) async fn bind(address: Option<&str>, security: &Security) -> Outcome<
 /// Serves `routes` and the health checks. It returns only if the server fails.
 pub(super) async fn serve(
     listener: Option<Listener>,
-    routes: Router,
+    routes: impl FnOnce() -> Outcome<Router>,
     is_ready: impl Fn() -> bool + Clone + Send + Sync + 'static,
 ) -> Outcome {
     let Some(listener) = listener else { return std::future::pending().await };
@@ -26,5 +26,5 @@ pub(super) async fn serve(
     let readiness = async move || {
         if is_ready() { (StatusCode::OK, "ready\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
     };
-    Ok(listener.serve(routes.route("/healthz", get("ok\n")).route("/readyz", get(readiness))).await?)
+    Ok(listener.serve(routes()?.route("/healthz", get("ok\n")).route("/readyz", get(readiness))).await?)
 }

@@ -3,14 +3,18 @@
 mod args;
 mod client;
 mod commands;
+mod embedded;
 mod follow;
 mod http;
+mod insight;
 mod job;
 mod logging;
 mod output;
+mod profile;
 mod run;
 mod security;
 mod servers;
+mod telemetry;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -88,6 +92,10 @@ async fn execute(app: Arc<App>, cli: Cli) -> Outcome {
         Command::Cancel(target) => commands::cancel(&target, output).await,
         Command::Stop { target, savepoint } => commands::stop(&target, &savepoint, output).await,
         Command::Rescale { target, parallelism } => commands::rescale(&target, parallelism as u32, output).await,
+        Command::Watermarks { target, watch } => insight::watermarks(&target, watch, output).await,
+        Command::Why(target) => insight::why(&target, output).await,
+        Command::Late(target) => insight::late(&target, output).await,
+        Command::Profile(args) => profile::profile(app, args, output).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "floodmark", &mut script);

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write};
 
 use floodmark_dataflow::text::printable;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Failure, Outcome, cannot};
 
@@ -28,6 +29,14 @@ pub(super) fn print(text: &str) -> Outcome {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(cannot("write the result")(cause)),
         _ => Ok(()),
     }
+}
+
+/// Whether standard output is a pipe that nobody reads any more.
+pub(super) fn has_no_reader() -> bool {
+    let stdout = std::io::stdout();
+    let mut state = [PollFd::new(&stdout, PollFlags::OUT)];
+    poll(&mut state, Some(&Timespec::default())).is_ok()
+        && state[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
 }
 
 /// Writes lines to standard error. They may hold users' text, so control characters are escaped.

@@ -1,30 +1,23 @@
-//! The `run` command: a coordinator and a worker in this process, with no port between them.
+//! The `run` command.
 
 use std::io::IsTerminal;
 use std::sync::Arc;
-use std::time::Duration;
 
-use floodmark_coordinator::{Coordinator, Store};
+use floodmark_coordinator::Store;
 use floodmark_dataflow::key::{KEY_GROUPS, hash};
-use floodmark_proto::transport::{Coordinators, Dialer};
 use floodmark_proto::v1::{self, JobState, JobStatus};
 use floodmark_storage::Access;
-use floodmark_worker::Worker;
-use tokio_util::sync::CancellationToken;
 
 use super::args::{JobSource, Run};
 use super::client::Client;
-use super::follow::{conclude, follow};
+use super::embedded::{Embedded, Setup};
+use super::follow::{Telling, conclude, follow};
 use super::job::Planned;
 use super::output::{Output, note};
-use super::servers::{CLEAN_UP_TIMEOUT, planner, temporary_dir};
+use super::servers::planner;
+use super::telemetry::Telemetry;
 use super::{Failure, Interrupts, Outcome, absolute, cores, http};
 use crate::App;
-
-/// Nothing can come between the two halves of one process, so they never give each other up.
-const NEVER: Duration = Duration::from_secs(365 * 86_400);
-
-const ADDRESS: &str = "this process";
 
 /// How the run is to end if it is interrupted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,56 +33,41 @@ enum OnInterrupt {
 pub(super) async fn run(app: Arc<App>, args: Run, output: Output) -> Outcome {
     let planned = Planned::new(&app, &args.launch.source)?;
     let web = http::bind(args.http.as_deref(), &args.credentials.for_serving(&args.serving)?).await?;
-    let mut access = args.paths.confine(Access::unrestricted())?;
+    let access = args.paths.confine(Access::unrestricted())?;
     let memory = remembered_in(&planned, &args.launch.source)?;
     memory.iter().try_for_each(|location| access.check(location))?;
-    let scratch = temporary_dir(&format!("floodmark-{:016x}", fastrand::u64(..)))?;
-    access.paths.extend((!access.paths.is_empty()).then(|| scratch.clone()));
     let on_interrupt = match (&memory, planned.plan.bounded) {
         (Some(_), _) => OnInterrupt::Pause,
         (None, false) => OnInterrupt::Commit,
         (None, true) => OnInterrupt::Discard,
     };
-    let prints_rows = planned.graph.prints_rows() && std::io::stdout().is_terminal();
+    let telling =
+        if planned.graph.prints_rows() && std::io::stdout().is_terminal() { Telling::Concerns } else { Telling::All };
     let request = planned.request(&args.launch, cores().min(KEY_GROUPS))?;
 
-    let coordinator = Coordinator::new(floodmark_coordinator::Config {
-        address: ADDRESS.to_owned(),
+    let mut telemetry = Telemetry::start("floodmark")?;
+    let cluster = Embedded::new(Setup {
         store: memory.clone().map_or(Store::Memory, Store::Folder),
-        checkpoint_dir: scratch.clone(),
-        heartbeat_timeout: NEVER,
-        access: access.clone(),
-        embedded: true,
-        export_span: Arc::new(|_| {}),
-    });
-    let client =
-        Client(Coordinators { dialer: Dialer::InProcess(coordinator.router()?), addresses: vec![ADDRESS.to_owned()] });
-    let worker = Worker::new(floodmark_worker::Config {
-        coordinators: client.0.clone(),
-        address: ADDRESS.to_owned(),
         slots: request.parallelism,
         rust_jobs: app.job_names(),
         planner: planner(app, access.clone()),
         access,
-        export_span: Arc::new(|_| {}),
-    });
+        export_span: telemetry.span_exporter(),
+        on_late: None,
+    })?;
+    telemetry.export_metrics(&cluster.coordinator)?;
     web.iter().for_each(|web| note(&format!("The web UI is at {}", web.url())));
-
+    let pages = || Ok(cluster.coordinator.web_router(cluster.client.0.dialer.clone())?);
     let job = async {
-        coordinator.leading().await;
-        tokio::select! {
-            ended = see_through(&client, request, on_interrupt, prints_rows) => ended,
-            refused = worker.run() => Err(refused.err().map_or_else(|| Failure("the worker has left".to_owned()), Failure::from)),
-        }
+        let ended = tokio::select! {
+            ended = see_through(&cluster.client, request, on_interrupt, telling) => ended,
+            Err(fault) = http::serve(web, pages, || true) => Err(fault),
+        };
+        // The last metrics can be read only while the coordinator leads.
+        telemetry.flush().await;
+        ended
     };
-    let never = CancellationToken::new();
-    let ended = tokio::select! {
-        ended = job => ended,
-        Err(fault) = coordinator.run(&never) => Err(fault.into()),
-        Err(fault) = http::serve(web, axum::Router::new(), || true) => Err(fault),
-    };
-    let _stuck_tasks_end_with_the_process = tokio::time::timeout(CLEAN_UP_TIMEOUT, worker.shut_down()).await;
-    let _seldom_made = std::fs::remove_dir_all(&scratch);
+    let ended = cluster.during(job).await;
     match ended? {
         Ending::Now(status) => {
             conclude(&status, output)?;
@@ -128,7 +106,7 @@ async fn see_through(
     client: &Client,
     request: v1::SubmitRequest,
     on_interrupt: OnInterrupt,
-    prints_rows: bool,
+    telling: Telling,
 ) -> Outcome<Ending> {
     let (mut interrupts, started_at) = (Interrupts::new()?, floodmark_dataflow::time::now());
     let submitted = client.call(request, async |mut jobs, request| jobs.submit(request).await).await?;
@@ -150,7 +128,7 @@ async fn see_through(
         interrupts.next().await;
     };
     tokio::select! {
-        ended = follow(client, id, prints_rows) => ended.map(Ending::Now),
+        ended = follow(client, id, telling) => ended.map(Ending::Now),
         () = heed_interrupts => Err(Failure("interrupted".to_owned())),
     }
 }

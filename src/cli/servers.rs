@@ -11,6 +11,7 @@ use floodmark_worker::Worker;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
+use super::telemetry::Telemetry;
 use super::{Failure, Interrupts, Outcome, absolute, args, cores, http};
 use crate::App;
 
@@ -45,6 +46,7 @@ pub(super) async fn coordinator(args: args::Coordinator) -> Outcome {
         .iter()
         .map(|url| url.rsplit("://").next().unwrap_or(url).trim_end_matches('/').to_owned())
         .collect();
+    let mut telemetry = Telemetry::start("floodmark-coordinator")?;
     let coordinator = Coordinator::new(floodmark_coordinator::Config {
         address: match args.advertise {
             None if etcd_hosts.is_empty() => listener.address().to_string(),
@@ -55,21 +57,25 @@ pub(super) async fn coordinator(args: args::Coordinator) -> Outcome {
         heartbeat_timeout: args.heartbeat_timeout,
         access: args.paths.confine(Access::default())?,
         embedded: false,
-        export_span: Arc::new(|_| {}),
+        export_span: telemetry.span_exporter(),
     });
+    telemetry.export_metrics(&coordinator)?;
     tracing::info!("listening on {}", listener.address());
+    let pages = || Ok(coordinator.web_router(Dialer::Network(security))?);
     let (shutdown, ready) = (CancellationToken::new(), coordinator.clone());
     let on_interrupt = async {
         interrupts.next().await;
         shutdown.cancel();
         interrupts.next().await;
     };
-    tokio::select! {
+    let outcome = tokio::select! {
         ended = coordinator.run(&shutdown) => Ok(ended?),
         served = listener.serve(coordinator.router()?) => Ok(served?),
-        served = http::serve(web, axum::Router::new(), move || ready.is_ready()) => served,
+        served = http::serve(web, pages, move || ready.is_ready()) => served,
         () = on_interrupt => Ok(()),
-    }
+    };
+    telemetry.flush().await;
+    outcome
 }
 
 pub(super) fn planner(app: Arc<App>, access: Access) -> floodmark_worker::Planner {
@@ -90,6 +96,7 @@ pub(super) async fn worker(app: Arc<App>, args: args::Worker) -> Outcome {
         secret_paths: args.allow_secrets,
         ..Access::default()
     })?;
+    let telemetry = Telemetry::start("floodmark-worker")?;
     let worker = Worker::new(floodmark_worker::Config {
         address: advertised(args.advertise, listener.address(), &args.remote.coordinator).await?,
         coordinators: Coordinators { dialer: Dialer::Network(security), addresses: args.remote.coordinator },
@@ -97,7 +104,8 @@ pub(super) async fn worker(app: Arc<App>, args: args::Worker) -> Outcome {
         rust_jobs: app.job_names(),
         planner: planner(app, access.clone()),
         access,
-        export_span: Arc::new(|_| {}),
+        export_span: telemetry.span_exporter(),
+        on_late: None,
     });
     let (mut interrupts, ready) = (Interrupts::new()?, worker.clone());
     tracing::info!("listening on {}", listener.address());
@@ -111,10 +119,11 @@ pub(super) async fn worker(app: Arc<App>, args: args::Worker) -> Outcome {
     let outcome = tokio::select! {
         ended = worker.run() => ended.map_err(|refusal| Failure(format!("the coordinator refused this worker: {}", refusal.message()))),
         served = listener.serve(worker.router()?) => served.map_err(Failure::from),
-        served = http::serve(web, axum::Router::new(), move || ready.is_ready()) => served,
+        served = http::serve(web, || Ok(axum::Router::new()), move || ready.is_ready()) => served,
         () = on_interrupt => Ok(()),
     };
     let _stuck_tasks_end_with_the_process = timeout(CLEAN_UP_TIMEOUT, worker.shut_down()).await;
+    telemetry.flush().await;
     outcome
 }
 

@@ -15,7 +15,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use attempt::Attempt;
-use floodmark_dataflow::graph::Graph;
+use floodmark_dataflow::batch::Origin;
+use floodmark_dataflow::graph::{Graph, NodeId};
+use floodmark_dataflow::operator::Miss;
 use floodmark_proto::transport::{Coordinators, TransportError, grpc_router};
 use floodmark_proto::v1::exchange_server::ExchangeServer;
 use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter, v1};
@@ -29,6 +31,9 @@ pub const STACK_BYTES: usize = 16 << 20;
 
 /// Builds the graph of a program.
 pub type Planner = Arc<dyn Fn(&v1::Program) -> floodmark_dataflow::Result<Graph> + Send + Sync>;
+
+/// Takes the rows that a node has dropped of a batch with this origin.
+pub type LateListener = Arc<dyn Fn(NodeId, Option<&Origin>, &[Miss]) + Send + Sync>;
 
 /// How a worker is set up.
 #[derive(Clone)]
@@ -47,6 +52,8 @@ pub struct Config {
     pub access: Access,
     /// Takes its spans.
     pub export_span: SpanExporter,
+    /// Hears of every dropped row.
+    pub on_late: Option<LateListener>,
 }
 
 /// A worker. Clones are handles to the same one.

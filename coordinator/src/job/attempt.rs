@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::assignment::Assigner;
 use super::pace::Paces;
-use super::{CheckpointSummary, Job, Listener, MOST_CHECKPOINTS, push_bounded};
+use super::{Job, Listener};
 use crate::checkpoint::{self, Purpose, Retention, Round};
 use crate::cluster::{Cluster, Deposed};
 use crate::workers::Placement;
@@ -128,6 +128,7 @@ impl<'a> Attempt<'a> {
             let live = &mut *self.job.live();
             (live.slots, live.counters_before) = (slots.clone(), live.record.counters.clone());
             live.tasks.clear();
+            (live.heard_at, live.waiting_since) = (vec![floodmark_dataflow::time::now(); slots.len()], None);
             live.listener = Some(Listener { id: self.id.clone(), events, workers, paces });
         }
         checkpoint.iter_mut().flat_map(|checkpoint| &mut checkpoint.nodes).for_each(|node| node.splits.clear());
@@ -299,9 +300,13 @@ impl<'a> Attempt<'a> {
             round.committing.iter().cloned().chain([round.span.clone().with("written_bytes", round.written_bytes)]);
         spans.for_each(|span| self.job.record_span(self.cluster, span));
         let (duration_ms, written_bytes) = (round.started_at.elapsed().as_millis() as u64, round.written_bytes);
-        let summary =
-            CheckpointSummary { id: round.pointer.id, taken_at: round.checkpoint.taken_at, duration_ms, written_bytes };
-        push_bounded(&mut self.job.live().checkpoints, [summary], MOST_CHECKPOINTS);
+        let summary = v1::CheckpointSummary {
+            id: round.pointer.id,
+            taken_at: round.checkpoint.taken_at,
+            duration_ms,
+            written_bytes,
+        };
+        self.job.live().history.note_checkpoint(summary);
         if matches!(round.purpose, Purpose::Stop(_)) {
             checkpoint::save(&round.pointer, &round.without_sinks()).await?;
         }

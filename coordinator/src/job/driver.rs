@@ -74,7 +74,10 @@ async fn run_until_ended(
         let checkpoint_before = job.live().record.checkpoint.clone();
         let failure = match attempt::run(cluster, job, placement, retention).await? {
             Ending::Ended(state) => return Ok((state, String::new())),
-            Ending::Redeploy => continue,
+            Ending::Redeploy => {
+                job.live().last_failure = None;
+                continue;
+            }
             Ending::Failed(failure) => failure,
         };
         if job.live().record.checkpoint != checkpoint_before {

@@ -9,18 +9,20 @@ mod status;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use floodmark_dataflow::time::{self, Timestamp};
 use floodmark_proto::v1::attempt_event::Kind as Event;
 use floodmark_proto::v1::{self, JobRecord, JobState, attempt_command, program};
 use pace::Paces;
 use parking_lot::{Mutex, MutexGuard};
+pub(crate) use status::finite;
 use tokio::sync::{mpsc, watch};
 
 use crate::cluster::{Cluster, Deposed};
+use crate::insight::History;
 use crate::workers::Worker;
 
 const MOST_WARNINGS: usize = 100;
 const MOST_SPANS: usize = 2000;
-const MOST_CHECKPOINTS: usize = 100;
 
 pub(crate) struct Job {
     pub id: String,
@@ -51,18 +53,12 @@ pub(crate) struct Live {
     /// Why the attempt before it failed.
     pub last_failure: Option<v1::Failure>,
     pub spans: VecDeque<v1::Span>,
-    pub checkpoints: VecDeque<CheckpointSummary>,
+    pub history: History,
+    /// When each slot's tasks were last reported on, and since when rows have waited in any of them.
+    pub heard_at: Vec<Timestamp>,
+    pub waiting_since: Option<Timestamp>,
     /// Set while an attempt runs.
     listener: Option<Listener>,
-}
-
-/// A checkpoint that has been committed.
-#[derive(Debug, Clone, Copy, serde::Serialize)]
-pub(crate) struct CheckpointSummary {
-    pub id: u64,
-    pub taken_at: i64,
-    pub duration_ms: u64,
-    pub written_bytes: u64,
 }
 
 /// The running attempt's ear.
@@ -73,7 +69,7 @@ struct Listener {
     paces: Paces,
 }
 
-fn push_bounded<T>(history: &mut VecDeque<T>, entries: impl IntoIterator<Item = T>, most: usize) {
+pub(crate) fn push_bounded<T>(history: &mut VecDeque<T>, entries: impl IntoIterator<Item = T>, most: usize) {
     history.extend(entries);
     history.drain(..history.len().saturating_sub(most));
 }
@@ -187,9 +183,19 @@ impl Job {
                     task.stage < self.plan.stages
                         && (task.subtask as usize) < slots
                         && task.nodes.iter().all(|node| (node.node as usize) < nodes)
+                        && task
+                            .inputs
+                            .iter()
+                            .all(|input| input.split.is_some() || (input.edge as usize) < self.plan.edges.len())
                 };
-                live.tasks
-                    .extend(report.tasks.into_iter().filter(exists).map(|task| ((task.stage, task.subtask), task)));
+                let now = time::now();
+                for task in report.tasks.into_iter().filter(exists) {
+                    live.heard_at[task.subtask as usize] = now;
+                    live.history.note(&self.plan, &task, live.tasks.get(&(task.stage, task.subtask)), now);
+                    live.tasks.insert((task.stage, task.subtask), task);
+                }
+                let rows_wait = live.tasks.values().flat_map(|task| &task.nodes).any(|node| node.waiting.is_some());
+                live.waiting_since = live.waiting_since.or(Some(now)).filter(|_| rows_wait);
                 report.warnings.into_iter().for_each(|warning| live.warn(warning));
                 push_bounded(&mut live.spans, report.spans, MOST_SPANS);
             }

@@ -4,6 +4,7 @@ use floodmark_dataflow::time::{END_OF_TIME, NO_WATERMARK, Timestamp};
 use floodmark_proto::v1::{self, JobState, Role};
 
 use super::{Job, Live};
+use crate::insight::View;
 
 /// A watermark, unless there is none yet or it is infinite.
 pub(crate) fn finite(watermark: Timestamp) -> Option<Timestamp> {
@@ -90,6 +91,7 @@ impl Job {
             workers: live.slots.iter().map(|worker| worker.hello.worker_id.clone()).collect(),
             remote_rows: live.tasks.values().map(|task| task.remote_rows).sum(),
             remote_watermarks: live.tasks.values().map(|task| task.remote_watermarks).sum(),
+            concern: View::new(&self.plan, &live).concern(),
             stopping: record.stop.is_some(),
             lacks_slots: matches!(state, JobState::Waiting | JobState::Running) && !live.message.is_empty(),
         }

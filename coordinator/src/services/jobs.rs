@@ -12,6 +12,7 @@ use tonic::{Request, Response, Status};
 use super::Answers;
 use crate::Coordinator;
 use crate::cluster::{Cluster, Deposed, check_parallelism, refusal};
+use crate::insight::View;
 use crate::job::Job;
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(200);
@@ -40,6 +41,11 @@ impl Coordinator {
             }
             _ => whole(async move { Ok(job.update(&cluster, change).await.map(|()| job.clone())?) }).await,
         }
+    }
+
+    fn look<T>(&self, request: &Request<JobRequest>, at: impl FnOnce(&View<'_>) -> T) -> Answer<T> {
+        let (_, job) = self.find(&request.get_ref().id)?;
+        Ok(Response::new(at(&View::new(&job.plan, &job.live()))))
     }
 
     fn find(&self, id: &str) -> Result<(Arc<Cluster>, Arc<Job>), Status> {
@@ -120,6 +126,23 @@ impl Jobs for Coordinator {
         let v1::RescaleRequest { id, parallelism } = request.into_inner();
         check_parallelism(parallelism)?;
         self.order(&id, None, move |record| record.parallelism = parallelism).await
+    }
+
+    async fn why(&self, request: Request<JobRequest>) -> Answer<v1::Diagnosis> {
+        self.look(&request, |view| view.diagnose())
+    }
+
+    async fn get_watermarks(&self, request: Request<JobRequest>) -> Answer<v1::WatermarkReport> {
+        self.look(&request, |view| view.watermarks(&view.diagnose().path))
+    }
+
+    async fn get_late_rows(&self, request: Request<JobRequest>) -> Answer<v1::LateReport> {
+        self.look(&request, |view| view.late_rows())
+    }
+
+    async fn inspect(&self, request: Request<JobRequest>) -> Answer<v1::Inspection> {
+        let status = self.find(&request.get_ref().id)?.1.status();
+        self.look(&request, |view| view.inspect(status))
     }
 }
 

@@ -71,6 +71,7 @@ impl Link {
     /// Calls `work` with the operator and its context.
     pub fn call<T>(&mut self, run: &mut Run<'_>, work: impl FnOnce(&mut dyn Operator, &mut Context<'_>) -> T) -> T {
         let Run { now, lateness, slot, .. } = *run;
+        run.outlet.enter(self.outputs.node);
         let downstream = &mut Emitter { outputs: &mut self.outputs, run };
         work(self.operator.as_mut(), &mut Context { watermark: self.watermark, now, lateness, slot, downstream })
     }
@@ -242,6 +243,7 @@ impl Downstream for Emitter<'_, '_> {
                 Target::Exit(exit) => self.run.outlet.rows(*exit, batch.clone())?,
             }
         }
+        self.run.outlet.enter(self.outputs.node);
         if port == Port::Main {
             self.outputs.counters.rows_out += batch.len() as u64;
         }

@@ -54,6 +54,9 @@ pub trait Outlet {
 
     /// Takes a report.
     fn event(&mut self, node: NodeId, event: Event<'_>);
+
+    /// Hears that the time from now on is spent in this node.
+    fn enter(&mut self, _node: NodeId) {}
 }
 
 /// Where a node's rows went.

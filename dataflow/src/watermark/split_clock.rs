@@ -23,7 +23,7 @@ pub type Disorder = [u64; 36];
 /// One row in this many is sampled for the [`Disorder`].
 const SAMPLE_EVERY: usize = 8;
 
-/// The greatest single step that a split's latest event time has made.
+/// The greatest single step that a split's latest event time has made. Its first row counts as a step of nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leap {
     /// The row that made it.
@@ -125,6 +125,9 @@ impl SplitClock {
             context.warn(place(0, text).to_string());
         }
         let (mut seen, mut set_aside) = (self.seen, Vec::new());
+        if let (NO_WATERMARK, Some(&first), Some(origin)) = (seen.latest, times.first(), &batch.origin) {
+            seen.leap = Some(Leap { position: origin.positions[0], from: first, to: first });
+        }
         let (limit, checks_order) =
             (self.time.max_jump.unwrap_or(i64::MAX), self.time.on_violation != Violation::Ignore);
         let mut notable_step = seen.leap.map_or(0, |leap| leap.to - leap.from).min(limit);

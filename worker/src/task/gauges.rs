@@ -9,6 +9,9 @@ use parking_lot::Mutex;
 /// Shares of time are taken over about this long.
 const SHARE_SPAN: Duration = Duration::from_secs(1);
 
+/// The busiest node is the commonest among this many readings.
+const NODE_SAMPLES: usize = 15;
+
 /// The time spent on each [`Activity`], by its number.
 type Times = [Duration; 5];
 
@@ -20,6 +23,9 @@ struct Readings {
     earlier: VecDeque<(Instant, Times)>,
     blocked_by: (usize, usize),
     sink: usize,
+    /// The node that the task is in, and those that it was working in when it was last read.
+    node: usize,
+    samples: VecDeque<usize>,
 }
 
 impl Readings {
@@ -44,6 +50,8 @@ impl Default for Gauges {
             earlier,
             blocked_by: (0, 0),
             sink: 0,
+            node: 0,
+            samples: VecDeque::new(),
         }))
     }
 }
@@ -51,6 +59,10 @@ impl Default for Gauges {
 impl Gauges {
     pub(super) fn publish(&self, report: TaskReport) {
         self.0.lock().report = Some(report);
+    }
+
+    pub(super) fn enter(&self, node: usize) {
+        self.0.lock().node = node;
     }
 
     pub(super) fn during<T>(&self, activity: Activity, work: impl FnOnce() -> T) -> T {
@@ -91,7 +103,13 @@ impl Gauges {
             (spent[activity as usize].saturating_sub(before[activity as usize]))
                 .div_duration_f64(now - then + Duration::from_nanos(1))
         };
+        let Readings { activity, node, samples, .. } = &mut *readings;
+        samples.extend((*activity == Activity::Working).then_some(*node));
+        samples.drain(..samples.len().saturating_sub(NODE_SAMPLES));
+        let busiest = samples.iter().max_by_key(|node| samples.iter().filter(|other| other == node).count());
         Some(TaskReport {
+            busiest_node: *busiest.unwrap_or(node) as u32,
+            reported_at: floodmark_dataflow::time::now(),
             activity: readings.activity.into(),
             activity_ms: (now - readings.since).as_millis() as i64,
             blocked_by_stage: readings.blocked_by.0 as u32,

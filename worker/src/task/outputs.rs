@@ -154,9 +154,16 @@ impl Outlet for Outputs<'_> {
         self.broadcast(edge, || Message::Progress(progress, trace), &frame)
     }
 
+    fn enter(&mut self, node: NodeId) {
+        self.place.gauges().enter(node);
+    }
+
     fn event(&mut self, node: NodeId, event: Event<'_>) {
         match event {
-            Event::Late(origin, misses) => self.journal.late(node, origin, misses),
+            Event::Late(origin, misses) => {
+                self.journal.late(node, origin, misses);
+                self.place.attempt.worker.config.on_late.as_ref().inspect(|on_late| on_late(node, origin, misses));
+            }
             Event::Fired(firing) => {
                 self.journal.fired(node, firing);
                 self.tracer.fired(node, firing);

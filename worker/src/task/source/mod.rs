@@ -30,6 +30,7 @@ struct Standing {
     supply: Supply,
     rows: u64,
     read_at: Timestamp,
+    drained_at: Option<Timestamp>,
     /// Since when it has given no rows.
     empty_since: Option<Instant>,
     /// Since when it has been drained, with how long the task had been held up by then, and its watermark.
@@ -151,7 +152,14 @@ impl<'a> SourceTask<'a> {
             let split = self.splits.add(&state.id, &state.clock)?;
             self.readers.add(Split { id: state.id, position: state.position.into() });
             let supply = if state.finished { Supply::Ended } else { Supply::Unread };
-            self.standings.push(Standing { supply, rows: 0, read_at: time::now(), empty_since: None, drained: None });
+            self.standings.push(Standing {
+                supply,
+                rows: 0,
+                read_at: time::now(),
+                drained_at: None,
+                empty_since: None,
+                drained: None,
+            });
             if state.finished {
                 self.splits.finish(split, time::now())?;
                 continue;
@@ -228,6 +236,7 @@ impl<'a> SourceTask<'a> {
                     read_at: time::now(),
                     empty_since: None,
                     drained: None,
+                    ..*standing
                 };
                 self.pacers.iter_mut().zip(least).for_each(|(pacer, least)| pacer.read(watermark, least, rows));
                 self.splits.ingest(split, fetched, &mut self.task.chain, &mut self.task.outputs)?;
@@ -257,7 +266,7 @@ impl<'a> SourceTask<'a> {
         let held_up = self.task.place.gauges().held_up() + self.time_paused;
         let (watermark, state) = self.splits.valve().input(split);
         let standing = &mut self.standings[split];
-        standing.supply = Supply::Drained;
+        (standing.supply, standing.drained_at) = (Supply::Drained, Some(time::now()));
         let (since, held_up_before, watermark_then) = standing.drained.get_or_insert((now, held_up, watermark));
         let quiet = (now - *since).saturating_sub(held_up.saturating_sub(*held_up_before));
         let Some(time) = &self.spec.time else { return Ok(()) };

@@ -48,6 +48,7 @@ impl SourceTask<'_> {
             supply: if is_paused { Supply::Paused } else { standing.supply }.into(),
             rows: standing.rows,
             read_at: standing.read_at,
+            drained_at: standing.drained_at,
             latest_time: clock.map(|clock| clock.latest()).filter(known),
             last_time: clock.map(|clock| clock.last()).filter(known),
             leap: clock.and_then(|clock| clock.leap()).map(|leap| v1::Leap {

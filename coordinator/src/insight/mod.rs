@@ -1,0 +1,75 @@
+//! What a job's reports mean. Everything here is a pure function of those reports and the time.
+
+mod history;
+mod late;
+pub(crate) mod metrics;
+mod traces;
+mod watermarks;
+mod why;
+
+use floodmark_dataflow::time::{self, Timestamp};
+use floodmark_proto::v1::{self, Plan, TaskReport};
+pub(crate) use history::History;
+
+use crate::job::Live;
+
+/// A job at one moment. The indexes in its reports have been checked against its plan.
+pub(crate) struct View<'a> {
+    plan: &'a Plan,
+    live: &'a Live,
+    now: Timestamp,
+}
+
+/// The first node of a stage.
+fn head(plan: &Plan, stage: u32) -> Option<&v1::Node> {
+    plan.nodes.iter().find(|node| node.stage == stage)
+}
+
+/// Names a subtask of a stage, such as `source bids [1]`.
+fn task_name(plan: &Plan, stage: u32, subtask: u32) -> String {
+    format!("{} [{subtask}]", head(plan, stage).map_or("", |node| &node.name))
+}
+
+impl<'a> View<'a> {
+    pub fn new(plan: &'a Plan, live: &'a Live) -> Self {
+        Self { plan, live, now: live.record.ended_at.unwrap_or_else(time::now) }
+    }
+
+    pub fn inspect(&self, status: v1::JobStatus) -> v1::Inspection {
+        let (diagnosis, mut disorder) = (self.diagnose(), Vec::<u64>::new());
+        for task in self.tasks() {
+            disorder.resize(disorder.len().max(task.disorder.len()), 0);
+            disorder.iter_mut().zip(&task.disorder).for_each(|(total, rows)| *total = total.saturating_add(*rows));
+        }
+        v1::Inspection {
+            status: Some(status),
+            plan: Some(self.plan.clone()),
+            watermarks: Some(self.watermarks(&diagnosis.path)),
+            diagnosis: Some(diagnosis),
+            late: Some(self.late_rows()),
+            history: Some(self.live.history.export()),
+            disorder,
+            traces: traces::recent(&self.live.spans),
+        }
+    }
+
+    fn tasks(&self) -> impl Iterator<Item = &'a TaskReport> + use<'a> {
+        self.live.tasks.values()
+    }
+
+    fn task(&self, stage: u32, subtask: u32) -> Option<&'a TaskReport> {
+        self.live.tasks.get(&(stage, subtask))
+    }
+
+    fn name_of(&self, task: &TaskReport) -> String {
+        task_name(self.plan, task.stage, task.subtask)
+    }
+
+    fn node_name(&self, node: u32) -> &'a str {
+        self.plan.nodes.get(node as usize).map_or("", |node| &node.name)
+    }
+
+    fn worker_of(&self, subtask: u32) -> &'a str {
+        self.live.slots.get(subtask as usize).map_or("", |worker| &worker.hello.address)
+    }
+}

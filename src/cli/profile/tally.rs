@@ -1,0 +1,55 @@
+//! Dropped rows, by the delay that would have kept them.
+
+use std::collections::{BTreeMap, HashMap};
+
+use floodmark_dataflow::batch::Origin;
+use floodmark_dataflow::graph::NodeId;
+use floodmark_dataflow::operator::Miss;
+
+#[derive(Default)]
+pub(super) struct Tally {
+    /// The source of each split.
+    pub sources: HashMap<String, NodeId>,
+    /// By source and by the operator that dropped them.
+    rows: BTreeMap<(NodeId, NodeId), BTreeMap<i64, u64>>,
+}
+
+/// Rounds up to four digits, which bounds the tally and changes nothing for a delay that a person would write.
+fn round_up(millis: i64) -> i64 {
+    let unit = 10_i64.pow(millis.max(1).ilog10().saturating_sub(3));
+    millis.saturating_add(unit - 1) / unit * unit
+}
+
+impl Tally {
+    pub fn add(&mut self, operator: NodeId, origin: Option<&Origin>, misses: &[Miss]) {
+        let Some(&source) = origin.and_then(|origin| self.sources.get(&*origin.split)) else { return };
+        let rows = self.rows.entry((source, operator)).or_default();
+        for miss in misses.iter().filter(|miss| !miss.is_ahead()) {
+            *rows.entry(round_up(miss.watermark.saturating_sub(miss.deadline).saturating_add(1))).or_default() +=
+                miss.count;
+        }
+    }
+
+    fn of(&self, source: NodeId) -> impl Iterator<Item = &BTreeMap<i64, u64>> {
+        self.rows.range((source, 0)..(source + 1, 0)).map(|(_, rows)| rows)
+    }
+
+    /// Several operators may drop the same row, so the one that drops most stands for all.
+    pub fn dropped(&self, source: NodeId, delay: i64) -> u64 {
+        self.of(source)
+            .map(|rows| rows.range(delay.saturating_add(1)..).map(|(_, count)| count).sum())
+            .max()
+            .unwrap_or(0)
+    }
+
+    pub fn delay_to_drop_at_most(&self, source: NodeId, most: u64) -> i64 {
+        let needed = |rows: &BTreeMap<i64, u64>| {
+            let mut dropped = 0;
+            rows.iter().rev().find_map(|(delay, count)| {
+                dropped += count;
+                (dropped > most).then_some(*delay)
+            })
+        };
+        self.of(source).filter_map(needed).max().unwrap_or(0)
+    }
+}
