@@ -42,6 +42,9 @@ const PUBLISH_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a busy task may leave rows in a sink's buffer.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Measuring state walks all open windows. After each time, a task works this many times as long before the next.
+const WORK_PER_MEASURING: u32 = 20;
+
 /// Runs a task until its attempt ends.
 pub(crate) fn run(attempt: &Arc<Attempt>, stage: usize, slot: Slot) -> Result<()> {
     let place = Place { attempt, job: attempt.deployed.get().ok_or_else(released)?, stage, slot };
@@ -142,6 +145,7 @@ struct Task<'a> {
     flush: Every,
     publish: Every,
     state_bytes: i64,
+    next_measuring: Instant,
     /// The watermark that was last published, and when it was reached.
     advanced: (Timestamp, Timestamp),
 }
@@ -174,6 +178,7 @@ impl<'a> Task<'a> {
             flush: Every::new(FLUSH_INTERVAL),
             publish: Every { interval: PUBLISH_INTERVAL, next: Instant::now() },
             state_bytes: 0,
+            next_measuring: Instant::now(),
             advanced: (time::NO_WATERMARK, time::now()),
         })
     }
@@ -204,7 +209,12 @@ impl<'a> Task<'a> {
 
     /// Fails the job if its state on this worker has passed the limit. Called after each batch.
     fn account(&mut self) -> Result<()> {
+        let start = Instant::now();
+        if start < self.next_measuring {
+            return Ok(());
+        }
         let nodes = self.chain.status();
+        self.next_measuring = start + (start.elapsed() * WORK_PER_MEASURING).min(PUBLISH_INTERVAL);
         self.outputs.tracer.expect_release(&nodes);
         let bytes = nodes.iter().map(|node| node.holdings.bytes as i64).sum();
         let growth = bytes - std::mem::replace(&mut self.state_bytes, bytes);

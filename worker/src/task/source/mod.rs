@@ -3,6 +3,7 @@
 mod readers;
 mod report;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use floodmark_dataflow::Result;
@@ -11,7 +12,7 @@ use floodmark_dataflow::chain::Splits;
 use floodmark_dataflow::connector::{Poll, Split};
 use floodmark_dataflow::graph::SourceSpec;
 use floodmark_dataflow::time::{self, END_OF_TIME, NO_WATERMARK, Timestamp, millis};
-use floodmark_dataflow::watermark::InputState;
+use floodmark_dataflow::watermark::{InputState, Strategy};
 use floodmark_proto::v1::attempt_event::Kind as Event;
 use floodmark_proto::v1::{self, Supply};
 use readers::Readers;
@@ -46,6 +47,8 @@ pub(super) struct SourceTask<'a> {
     schedule: Schedule,
     pacers: Vec<Pacer>,
     interval: Option<Every>,
+    /// The splits that have been added or read since the last periodic watermarks.
+    stirred: BTreeSet<usize>,
     /// Whether the first assignment has come.
     opened: bool,
     finished: bool,
@@ -72,6 +75,7 @@ impl<'a> SourceTask<'a> {
                 .time
                 .as_ref()
                 .map(|time| Every::new(if time.interval.is_zero() { TICK } else { time.interval })),
+            stirred: BTreeSet::new(),
             opened: false,
             finished: false,
             paused: false,
@@ -171,6 +175,7 @@ impl<'a> SourceTask<'a> {
                 self.splits.preview(split, first, time::now());
             }
             self.schedule.push(split, self.rank(split));
+            self.stirred.insert(split);
         }
         self.announce()?;
         if !std::mem::replace(&mut self.opened, true) {
@@ -242,6 +247,7 @@ impl<'a> SourceTask<'a> {
                 self.splits.ingest(split, fetched, &mut self.task.chain, &mut self.task.outputs)?;
                 self.end_trace(Some(split));
                 self.schedule.push(split, self.rank(split));
+                self.stirred.insert(split);
                 self.task.account()?;
             }
             Poll::Finished => {
@@ -289,7 +295,13 @@ impl<'a> SourceTask<'a> {
         if self.finished || !self.interval.as_mut().is_some_and(|interval| interval.is_due(now)) {
             return Ok(());
         }
-        for split in self.schedule.ready().chain(self.schedule.resting()) {
+        // Of thousands of files, only a few have had rows, and no other can have anything new to propose.
+        let mut due = std::mem::take(&mut self.stirred);
+        if !matches!(self.spec.time.as_ref().map(|time| &time.strategy), Some(Strategy::Bounded(_) | Strategy::Rows(_)))
+        {
+            due = self.schedule.ready().chain(self.schedule.resting()).collect();
+        }
+        for split in due {
             self.splits.on_interval(split, NO_WATERMARK, time::now())?;
         }
         self.announce()
