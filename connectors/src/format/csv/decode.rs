@@ -10,6 +10,8 @@ use crate::format::lines::whole_lines;
 use crate::format::read::{Builder, Fault, Kind, Parsed, Rows, Wanted, Warn, integer_at, replace_with_null};
 use crate::format::{Cursor, Decode, Shape};
 
+const TOTAL_LABELS: [&str; 4] = ["total", "totals", "grand total", "sum"];
+
 /// Reads the records of one file, or any number of messages.
 pub(crate) struct Decoder {
     options: CsvOptions,
@@ -117,6 +119,16 @@ impl Decoder {
         Ok(())
     }
 
+    /// Spreadsheets often end with a row of sums, which would double every sum. Nothing proves it to be one.
+    #[cold]
+    fn warn_of_total(&self, text: &[u8]) {
+        let mut cells = self.splitter.cells.iter().map(|cell| text[cell.range.clone()].trim_ascii());
+        let is_label = |cell: &[u8]| TOTAL_LABELS.iter().any(|label| cell.eq_ignore_ascii_case(label.as_bytes()));
+        if cells.next().is_some_and(is_label) && cells.any(<[u8]>::is_empty) {
+            (self.warn)("the last row of a CSV file looks like a total, and is read as data".to_owned());
+        }
+    }
+
     #[cold]
     fn check_width(&self, text: &[u8]) -> Parsed<()> {
         let (cells, options) = (&self.splitter.cells, &self.options);
@@ -175,9 +187,7 @@ impl Decode for Decoder {
         let (text, mut at) = (whole_lines(text, last), 0);
         if cursor.shape == Shape::Unknown {
             let Some(found) = preamble(&self.options, &self.declared, text, last) else { return Ok(()) };
-            if found.title_lines > 0 {
-                (self.warn)("the lines above the header of a CSV file are taken for a title, and skipped".to_owned());
-            }
+            found.warning.into_iter().for_each(|warning| (self.warn)(warning.to_owned()));
             (at, cursor.shape) = (found.bytes, found.shape);
             cursor.lines += found.lines;
         }
@@ -189,6 +199,9 @@ impl Decode for Decoder {
             self.add(text, at, &record, cursor.lines + 1);
             cursor.lines += record.lines;
             at = record.next;
+            if text[at..].trim_ascii_start().is_empty() {
+                self.warn_of_total(text);
+            }
         }
         cursor.offset += at as u64;
         Ok(())

@@ -7,19 +7,24 @@ use floodmark_dataflow::{Error, Result};
 use super::split::Splitter;
 use super::{CsvOptions, Header};
 use crate::format::Shape;
+use crate::format::lines::{line_end, next_line};
 
 /// How many lines that are not blank may stand above a header.
 const TITLE_LIMIT: usize = 20;
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 
+const TITLE_SKIPPED: &str = "the lines above the header of a CSV file are taken for a title, and skipped";
+const TITLE_KEPT: &str = "the first row of a CSV file has only its first cell filled, and is read as data. If it is a \
+                          title, put a header below it or remove it";
+
 /// What comes before a file's first row.
 pub(super) struct Preamble {
     pub(super) shape: Shape,
     pub(super) bytes: usize,
     pub(super) lines: u64,
-    /// How many of the lines are a title.
-    pub(super) title_lines: usize,
+    /// What the user should know of how it was read.
+    pub(super) warning: Option<&'static str>,
 }
 
 /// One record, as one delimiter splits it.
@@ -68,9 +73,12 @@ impl Reading {
 
 /// Reads the start of a file, which ends with a whole line. Gives `None` until there is enough of it to tell.
 pub(super) fn preamble(options: &CsvOptions, columns: &Fields, text: &[u8], last: bool) -> Option<Preamble> {
-    let delimiters = options.delimiter.map_or(DELIMITERS.to_vec(), |given| vec![given]);
-    let (mut at, mut lines, mut title_lines) = (0, 0, 0);
-    let mut first_row = None;
+    let announced = announced_delimiter(text);
+    let given = options.delimiter.or(announced.map(|(delimiter, _)| delimiter));
+    let delimiters = given.map_or(DELIMITERS.to_vec(), |given| vec![given]);
+    let start = announced.map_or((0, 0), |(_, next)| (next, 1));
+    let ((mut at, mut lines), mut title_lines) = (start, 0);
+    let (mut first_row, mut may_be_title) = (None, false);
     while title_lines <= TITLE_LIMIT && (at < text.len() || !last) {
         let readings = delimiters.iter().map(|&delimiter| Reading::new(options, delimiter, text, at, last));
         let readings: Vec<_> = readings.collect::<Option<_>>()?;
@@ -85,24 +93,39 @@ pub(super) fn preamble(options: &CsvOptions, columns: &Fields, text: &[u8], last
         if best.cells.iter().all(String::is_empty) {
             continue;
         }
-        let preamble = |header, bytes, lines, title_lines| Preamble {
+        let preamble = |header, (bytes, lines), warning| Preamble {
             shape: Shape::Table { delimiter: best.delimiter, header },
             bytes,
             lines,
-            title_lines,
+            warning,
         };
+        let with_header = |warning| preamble(Some(best.cells.clone()), (at, lines), warning);
         match options.header {
-            Header::Absent => return Some(preamble(None, 0, 0, 0)),
-            Header::Ignored => return Some(preamble(None, at, lines, 0)),
-            _ if best.is_header(columns) => return Some(preamble(Some(best.cells.clone()), at, lines, title_lines)),
-            Header::Present => _ = first_row.get_or_insert(preamble(Some(best.cells.clone()), at, lines, 0)),
-            Header::Auto if best.could_be_row(columns) => return Some(preamble(None, 0, 0, 0)),
-            Header::Auto => _ = first_row.get_or_insert(preamble(None, 0, 0, 0)),
+            Header::Absent => return Some(preamble(None, start, None)),
+            Header::Ignored => return Some(preamble(None, (at, lines), None)),
+            _ if best.is_header(columns) => return Some(with_header((title_lines > 0).then_some(TITLE_SKIPPED))),
+            Header::Present => _ = first_row.get_or_insert(with_header(None)),
+            Header::Auto if best.could_be_row(columns) => {
+                return Some(preamble(None, start, may_be_title.then_some(TITLE_KEPT)));
+            }
+            Header::Auto => _ = first_row.get_or_insert(preamble(None, start, None)),
         }
+        may_be_title |= title_lines == 0 && best.cells.len() > 2 && best.cells[1..].iter().all(String::is_empty);
         title_lines += 1;
     }
     let shape = Shape::Table { delimiter: delimiters[0], header: None };
-    Some(first_row.unwrap_or(Preamble { shape, bytes: 0, lines: 0, title_lines: 0 }))
+    Some(first_row.unwrap_or(Preamble { shape, bytes: start.0, lines: start.1, warning: None }))
+}
+
+/// The delimiter in a first line such as `sep=;`, which Excel understands, and where the next line starts.
+fn announced_delimiter(text: &[u8]) -> Option<(char, usize)> {
+    let end = line_end(text, 0);
+    match text[..end] {
+        [b's', b'e', b'p', b'=', delimiter] if DELIMITERS.contains(&delimiter.into()) => {
+            Some((delimiter.into(), next_line(text, end)))
+        }
+        _ => None,
+    }
 }
 
 /// Whether two names are the same but for letter case, and for spaces or hyphens in place of underscores.

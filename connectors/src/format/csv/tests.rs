@@ -74,6 +74,24 @@ fn a_row_is_never_taken_for_a_title_or_a_header() {
 }
 
 #[test]
+fn a_line_that_announces_the_delimiter_is_obeyed_with_no_header() {
+    let outcome = read(&[], "sep=;\r\na,b,c;1;\r\n");
+    assert_eq!(outcome.rows, [r#"{"k":"a,b,c","n":1,"ts":null}"#]);
+    assert_eq!((outcome.positions, outcome.warnings), (vec![2], vec![]));
+}
+
+#[test]
+fn a_row_that_may_be_a_title_or_a_total_is_kept_with_a_warning() {
+    for (text, doubt) in
+        [("Report,,\na,1,\n", "If it is a title"), ("k,n,ts\na,1,\nTotal,1,\n\n", "looks like a total")]
+    {
+        let outcome = read(&[], text);
+        assert!(outcome.rows.len() == 2 && outcome.warnings[0].contains(doubt), "{outcome:?}");
+    }
+    assert!(read(&[], "a,n/a,\n").faults()[0].contains("'csv.null-literal'"));
+}
+
+#[test]
 fn a_header_that_lacks_a_column_is_an_error() {
     let error = read_file(EVENTS, "csv", &[], b"k,n,tss\na,1,\n").unwrap_err().to_string();
     assert!(error.contains("the header has no column 'ts'. The nearest is 'tss'."), "{error}");

@@ -77,7 +77,10 @@ impl Builder {
     #[cold]
     pub(crate) fn misfit(&self, text: &str) -> Box<Fault> {
         let number = fast_float2::parse::<f64, _>(text.trim()).ok().filter(|number| number.is_finite());
+        let stands_for_null =
+            ["n/a", "na", "null", "none", r"\N"].iter().any(|word| word.eq_ignore_ascii_case(text.trim()));
         let hint = match (self.kind, number) {
+            _ if stands_for_null => ". In CSV, 'csv.null-literal' names the text that stands for NULL",
             (Kind::Integer { .. }, Some(number)) if number.fract() != 0.0 => ": it has a fraction",
             (Kind::Integer { .. } | Kind::Decimal { .. }, Some(_)) => ": it is out of range",
             (Kind::Integer { .. } | Kind::Decimal { .. } | Kind::Double | Kind::Float, None) if text.contains(',') => {
