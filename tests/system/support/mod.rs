@@ -3,6 +3,8 @@
 mod cases;
 mod cluster;
 mod components;
+mod counting;
+mod kafka;
 mod process;
 mod scratch;
 
@@ -13,6 +15,8 @@ use std::time::{Duration, Instant};
 pub use cases::*;
 pub use cluster::*;
 pub use components::*;
+pub use counting::*;
+pub use kafka::*;
 pub use process::*;
 pub use scratch::*;
 
