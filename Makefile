@@ -4,7 +4,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 
 # Every target builds the whole workspace, so that dependencies compile once, with one set of features.
 
-run: ## Count departures by hour in real flight data
+run: ## Count departures by day in real flight data
 	@scripts/setup build
 	@cargo build --locked
 	target/debug/floodmark run examples/flights.sql

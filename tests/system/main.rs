@@ -2,7 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod checkpoints;
+mod cluster;
 mod conformance;
+mod event_time;
+mod faults;
 mod files_forms;
 mod files_time;
 mod kafka_sink;
@@ -10,3 +14,5 @@ mod kafka_source;
 mod kafka_time;
 mod rust_jobs;
 mod support;
+mod ui;
+mod why;

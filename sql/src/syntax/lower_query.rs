@@ -175,7 +175,9 @@ impl Lowering<'_> {
             Op::Right(on) | Op::RightOuter(on) => (JoinKind::Right, on),
             Op::FullOuter(on) => (JoinKind::Full, on),
             _ => {
-                return right.place.refuse("this kind of join is not supported. Use INNER, LEFT, RIGHT, FULL or EXISTS");
+                return right
+                    .place
+                    .refuse("this kind of join is not supported. Use INNER, LEFT, RIGHT, FULL or EXISTS");
             }
         };
         let constraint = match constraint {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Process, Ran, Scratch, free_address, wait_until};
+use super::{Process, Ran, Scratch, eventually, free_address, http, wait_until};
 
 /// A cluster whose processes, and clients, work in one scratch folder.
 pub struct Cluster {
@@ -36,6 +36,12 @@ impl Cluster {
         let process = self.scratch.start(&format!("coordinator --listen {grpc} --http {http} {flags}"));
         process.wait_for("serving HTTP on");
         process
+    }
+
+    /// Kills a coordinator, and starts it again at the same addresses.
+    pub fn restart_coordinator(&mut self, index: usize) {
+        self.coordinators[index].kill();
+        self.coordinators[index] = self.start_coordinator(index);
     }
 
     /// Starts a worker, and waits until it has joined.
@@ -82,6 +88,27 @@ impl Cluster {
         let status = wait_until(|| self.status(job), |status| is_right(status) || !status["ended_at"].is_null());
         assert!(is_right(&status), "the job has ended: {status}");
         status
+    }
+
+    /// Waits until this many more checkpoints are complete.
+    #[track_caller]
+    pub fn wait_for_checkpoints(&self, job: &str, count: u64) -> Value {
+        let latest = |status: &Value| status["checkpoint"].as_u64().unwrap_or(0);
+        let before = latest(&self.status(job));
+        self.wait_for(job, |status| latest(status) >= before + count)
+    }
+
+    /// All that the web UI shows of a job.
+    pub fn inspect(&self, job: &str) -> Value {
+        let page = || http().build()?.get(self.url(&format!("/api/jobs/{job}"))).send()?.error_for_status()?.text();
+        serde_json::from_str(&eventually(|| page().map_err(|cause| cause.to_string()))).unwrap()
+    }
+
+    /// The splits of a job, as `watermarks` lists them.
+    pub fn splits(&self, job: &str) -> Vec<Value> {
+        let report = self.run(&format!("watermarks {job} --json")).json();
+        let inputs = report["tasks"].as_array().unwrap().iter().flat_map(|task| task["inputs"].as_array().unwrap());
+        inputs.filter(|input| input["is_split"] == true).cloned().collect()
     }
 
     #[track_caller]

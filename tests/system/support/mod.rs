@@ -2,11 +2,14 @@
 
 mod cases;
 mod cluster;
+mod collector;
 mod components;
 mod counting;
 mod kafka;
 mod process;
+mod proxy;
 mod scratch;
+mod seconds;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -14,11 +17,14 @@ use std::time::{Duration, Instant};
 
 pub use cases::*;
 pub use cluster::*;
+pub use collector::*;
 pub use components::*;
 pub use counting::*;
 pub use kafka::*;
 pub use process::*;
+pub use proxy::*;
 pub use scratch::*;
+pub use seconds::*;
 
 pub const FLOODMARK: &str = env!("CARGO_BIN_EXE_floodmark");
 

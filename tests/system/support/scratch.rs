@@ -51,7 +51,7 @@ impl Scratch {
     }
 
     pub fn append(&self, name: &str, content: impl AsRef<[u8]>) {
-        std::fs::File::options().append(true).open(self.path(name)).unwrap().write_all(content.as_ref()).unwrap();
+        append(&self.path(name), content);
     }
 
     pub fn read(&self, name: &str) -> String {
@@ -98,6 +98,10 @@ impl Scratch {
         wait_until(|| self.rows(folder).len(), |found| *found >= count);
         self.rows(folder)
     }
+}
+
+pub fn append(file: &Path, content: impl AsRef<[u8]>) {
+    std::fs::File::options().append(true).open(file).unwrap().write_all(content.as_ref()).unwrap();
 }
 
 /// The binary of an example.
