@@ -32,6 +32,10 @@ release: ## Build target/release/floodmark
 	@scripts/setup build
 	cargo build --locked --release
 
+bench: ## Measure speed, memory, latency and recovery. ONLY='queries latency' picks some
+	@scripts/setup test
+	cargo bench --locked --bench suite -- $(ONLY)
+
 FAULTS ?= 200
 faults: ## Run the fault test for long. SEED=N repeats a run
 	@scripts/setup test

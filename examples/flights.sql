@@ -1,5 +1,5 @@
--- Departures from New York by day and airport. Event time is the scheduled time, but rows come in the order in
--- which the planes left, so a flight that is delayed by more than two hours can miss its window.
+-- Departures from New York by day and airport; 8 March 2013 had a snowstorm. Event time is the scheduled time, and
+-- rows come in the order in which the planes left, so delays put them out of order.
 SET 'table.local-time-zone' = 'America/New_York';
 
 CREATE TABLE departures (

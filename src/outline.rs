@@ -37,6 +37,7 @@ pub(crate) fn outline(graph: &Graph, name: &str) -> v1::Plan {
             retained: settings.checkpoints_retained as u32,
         }),
         warnings: settings.warnings.clone(),
+        longest_span_ms: graph.longest_span(0..graph.nodes().len()).unwrap_or(0),
     }
 }
 

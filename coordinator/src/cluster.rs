@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tonic::Status;
 
 use crate::job::Job;
@@ -36,6 +37,8 @@ pub(crate) struct Cluster {
     pub workers: Workers,
     /// Ends all that runs in this term.
     pub ended: CancellationToken,
+    /// The tasks that see jobs through, and clean up after them.
+    pub drivers: TaskTracker,
     jobs: Mutex<HashMap<String, Arc<Job>>>,
     submitting: tokio::sync::Mutex<()>,
     store_fault: SetOnce<Error>,
@@ -61,19 +64,40 @@ pub(crate) fn check_parallelism(parallelism: u32) -> Result<(), Status> {
 
 impl Cluster {
     pub fn new(config: Arc<Config>, term: Box<dyn Term>) -> Arc<Self> {
-        let (workers, ended, jobs, submitting, store_fault) = Default::default();
-        Arc::new(Self { config, term, workers, ended, jobs, submitting, store_fault })
+        let (workers, ended, drivers, jobs, submitting, store_fault) = Default::default();
+        Arc::new(Self { config, term, workers, ended, drivers, jobs, submitting, store_fault })
     }
 
     /// Takes up the stored jobs.
     pub async fn load(self: &Arc<Self>) -> Result<()> {
-        for record in self.term.load_jobs().await? {
+        for mut record in self.term.load_jobs().await? {
+            if self.bring_up_to_date(&mut record) {
+                self.term.save_progress(&JobRecord { program: None, plan: None, ..record.clone() }).await?;
+                self.term.save_definition(&record).await?;
+            }
             let job = self.add(record, Vec::new());
             if !self.config.embedded {
                 job.start(self);
             }
         }
         Ok(())
+    }
+
+    /// A later release may plan a stored job otherwise. Its state still fits, since that is known by identity.
+    fn bring_up_to_date(&self, record: &mut JobRecord) -> bool {
+        let (Some(program), Some(old), false) = (&record.program, &record.plan, record.state().has_ended()) else {
+            return false;
+        };
+        let Some(new) = (self.config.replan)(program, &old.name).filter(|new| new.fingerprint != old.fingerprint)
+        else {
+            return false;
+        };
+        let counted = |node: &v1::Node| {
+            let same = old.nodes.iter().position(|known| !known.state_id.is_empty() && known.state_id == node.state_id);
+            same.and_then(|index| record.counters.get(index).copied()).unwrap_or_default()
+        };
+        (record.counters, record.plan) = (new.nodes.iter().map(counted).collect(), Some(new));
+        true
     }
 
     fn add(&self, record: JobRecord, warnings: Vec<String>) -> Arc<Job> {

@@ -20,7 +20,7 @@ use floodmark_dataflow::{Error, Result};
 use floodmark_proto::transport::{Dialer, TransportError, grpc_router, not_leader};
 use floodmark_proto::v1::control_server::ControlServer;
 use floodmark_proto::v1::jobs_server::JobsServer;
-use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter};
+use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter, v1};
 use floodmark_storage::Access;
 pub use insight::metrics::{METRICS, Metric, Reading};
 pub use store::{EtcdConfig, Store};
@@ -31,6 +31,9 @@ use tokio_util::sync::CancellationToken;
 const MAX_REQUEST_BYTES: usize = 4 << 20;
 
 const CAMPAIGN_PAUSE: Duration = Duration::from_millis(250);
+
+/// Plans a program again, under the name of its stored plan. `None` if this binary cannot.
+pub type Replanner = Arc<dyn Fn(&v1::Program, &str) -> Option<v1::Plan> + Send + Sync>;
 
 /// How a coordinator is set up.
 #[derive(Clone)]
@@ -48,6 +51,8 @@ pub struct Config {
     /// Whether it serves one `floodmark run`. A stored job then waits for a submission to take it over, and the
     /// store's faults are not outwaited.
     pub embedded: bool,
+    /// Brings the plan of a stored job up to this release.
+    pub replan: Replanner,
     /// Takes its spans.
     pub export_span: SpanExporter,
 }
@@ -92,6 +97,14 @@ impl Coordinator {
     /// Waits until it leads.
     pub async fn leading(&self) {
         drop(self.standing.subscribe().wait_for(|standing| matches!(standing, Standing::Leading(_))).await);
+    }
+
+    /// Waits until all jobs have ended, and their files have been cleaned up.
+    pub async fn settled(&self) {
+        if let Ok(cluster) = self.cluster() {
+            cluster.drivers.close();
+            cluster.drivers.wait().await;
+        }
     }
 
     /// Stands for election and leads, again and again, until `shutdown`. It fails only if the store is unusable.

@@ -47,6 +47,8 @@ impl Embedded {
             heartbeat_timeout: NEVER,
             access: access.clone(),
             embedded: true,
+            // The submission that takes a stored job over brings its own plan.
+            replan: std::sync::Arc::new(|_, _| None),
             export_span: export_span.clone(),
         });
         let coordinators =
@@ -70,7 +72,10 @@ impl Embedded {
         let with_worker = async {
             self.coordinator.leading().await;
             tokio::select! {
-                ended = work => ended,
+                ended = work => {
+                    let _leftovers_do_no_harm = tokio::time::timeout(CLEAN_UP_TIMEOUT, self.coordinator.settled()).await;
+                    ended
+                }
                 refused = self.worker.run() => Err(refused.err().map_or_else(|| Failure("the worker has left".to_owned()), Failure::from)),
             }
         };

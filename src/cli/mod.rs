@@ -83,7 +83,7 @@ async fn execute(app: Arc<App>, cli: Cli) -> Outcome {
     match cli.command {
         Command::Run(args) => run::run(app, args, output).await,
         Command::Explain(source) => commands::explain(&app, &source, output),
-        Command::Coordinator(args) => servers::coordinator(args).await,
+        Command::Coordinator(args) => servers::coordinator(app, args).await,
         Command::Worker(args) => servers::worker(app, args).await,
         Command::Submit(args) => commands::submit(&app, args, output).await,
         Command::Jobs(remote) => commands::jobs(&remote, output).await,

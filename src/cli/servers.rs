@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use super::telemetry::Telemetry;
 use super::{Failure, Interrupts, Outcome, absolute, args, cores, http};
 use crate::App;
+use crate::outline::outline;
 
 /// How long tasks get to clean up before the process exits without them.
 pub(super) const CLEAN_UP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -22,7 +23,7 @@ pub(super) fn temporary_dir(name: &str) -> Outcome<String> {
     absolute(&std::env::temp_dir().join(name).to_string_lossy())
 }
 
-pub(super) async fn coordinator(args: args::Coordinator) -> Outcome {
+pub(super) async fn coordinator(app: Arc<App>, args: args::Coordinator) -> Outcome {
     let (mut interrupts, security) = (Interrupts::new()?, args.credentials.for_serving(&args.serving)?);
     let listener = Listener::bind(&args.listen, &security).await?;
     let web = http::bind(args.http.as_deref(), &security).await?;
@@ -57,6 +58,9 @@ pub(super) async fn coordinator(args: args::Coordinator) -> Outcome {
         heartbeat_timeout: args.heartbeat_timeout,
         access: args.paths.confine(Access::default())?,
         embedded: false,
+        replan: Arc::new(move |program, name| {
+            app.plan(program, &Access::default()).ok().map(|graph| outline(&graph, name))
+        }),
         export_span: telemetry.span_exporter(),
     });
     telemetry.export_metrics(&coordinator)?;

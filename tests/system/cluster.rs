@@ -110,7 +110,7 @@ fn wrong_usage_is_told_from_failure() {
     scratch.run("explain job.sql").fails_with(&["job.sql:2:6", "nowhere"]);
     scratch.run(&format!("jobs --coordinator {}", free_address())).fails_with(&["cannot reach"]);
     scratch.write("huge.sql", " ".repeat(2 << 20));
-    scratch.run("run huge.sql").fails_with(&["the limit for a script is 1 MiB"]);
+    scratch.run("run huge.sql").fails_with(&["the limit for a script is 1.0 MiB"]);
     assert_contains(&scratch.run("completions bash").ok().stdout, &["floodmark", "--savepoint"]);
 }
 
@@ -132,7 +132,8 @@ fn a_bare_select_prints_rows_as_they_come() {
 
 #[test]
 fn servers_can_log_json() {
-    let server = Scratch::new().start("coordinator --listen 127.0.0.1:0 --log-format json");
+    let scratch = Scratch::new();
+    let server = scratch.start("coordinator --listen 127.0.0.1:0 --log-format json");
     assert!(json_lines(&server.wait_for("\"leading\"")).iter().any(|line| line["level"] == "INFO"));
 }
 

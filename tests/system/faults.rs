@@ -149,7 +149,7 @@ impl Rig {
             status["restarts"] != restarts || is_stuck() && !is_committed(&status["checkpoint"])
         });
         self.cluster.workers.iter_mut().for_each(Process::kill);
-        let name = format!("-{:010}-", status["checkpoint"].as_u64().unwrap());
+        let name = format!("part-{:010}-", status["checkpoint"].as_u64().unwrap());
         let is_visible =
             files_in(&self.cluster.scratch.path("out")).iter().any(|file| file.to_string_lossy().contains(&name));
         proxy.cut();

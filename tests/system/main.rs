@@ -13,6 +13,8 @@ mod kafka_sink;
 mod kafka_source;
 mod kafka_time;
 mod rust_jobs;
+mod security;
 mod support;
+mod telemetry;
 mod ui;
 mod why;

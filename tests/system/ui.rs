@@ -54,7 +54,8 @@ fn users_text_stays_text() {
 
 #[test]
 fn a_page_of_200_splits_marks_the_one_that_holds_and_refreshes_itself() {
-    let times: Vec<_> = (0..200).map(|split| if split == 137 { vec![1, 12] } else { vec![1, 30 + split, 2] }).collect();
+    let times: Vec<_> =
+        (0..200).map(|split| if split == 137 { vec![1, 12] } else { vec![1, 30 + split / 4, 2] }).collect();
     let splits: Vec<_> = times.iter().map(Vec::as_slice).collect();
     let cluster =
         Cluster::start(Scratch::with_splits(&live_script("SET 'floodmark.lateness' = 'per-split';"), &splits), &[1, 1]);

@@ -158,7 +158,7 @@ fn late_rows_come_with_the_delay_that_keeps_them() {
     assert_eq!(late["operators"][0]["by_split"], json!({cluster.scratch.path("in/p0").to_str().unwrap(): 1}));
     // The watermark must stay below 9.999 s when the latest time is 25 s.
     assert_eq!([&late["recent"][0]["row"]["position"], &late["recent"][0]["delay_to_keep_ms"]], [3, 15_002]);
-    assert_contains(&cluster.run(&format!("late {job}")).ok().stdout, &["tumble", "in/p0", "15.002 s"]);
+    assert_contains(&cluster.run(&format!("late {job}")).ok().stdout, &["tumble", "in/p0", "15 s 2 ms"]);
 }
 
 #[test]

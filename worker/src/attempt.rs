@@ -86,9 +86,10 @@ impl Attempt {
         let program = self.order.program.as_ref().ok_or_else(|| Error::new("the job has no program"))?;
         let graph = (self.worker.config.planner)(program)?;
         if graph.fingerprint() != self.order.fingerprint {
-            return Err(Error::new(format!(
-                "the worker at {} (Floodmark {VERSION}) plans this job differently from the client that submitted it; \
-                 run the same build on both",
+            // In a rolling upgrade this passes, so a job that has worked before keeps trying.
+            return Err(Error::transient(format!(
+                "the worker at {} (Floodmark {VERSION}) plans this job differently from its client or coordinator; \
+                 run the same build on all",
                 self.worker.config.address
             )));
         }

@@ -108,7 +108,7 @@ impl Job {
     pub fn start(self: &Arc<Self>, cluster: &Arc<Cluster>) {
         if !self.state().has_ended() {
             let (job, cluster) = (self.clone(), cluster.clone());
-            tokio::spawn(
+            cluster.drivers.clone().spawn(
                 cluster.ended.clone().run_until_cancelled_owned(async move { driver::drive(&cluster, &job).await }),
             );
         }

@@ -10,7 +10,8 @@ use super::parts::{badge, cell, empty, panel, table, tail, time};
 pub(super) fn page(jobs: &[JobStatus], workers: &[WorkerStatus]) -> Markup {
     let job_row = |job: &JobStatus| {
         let rows = job.rows.unwrap_or_default();
-        let remark = job.concern.as_ref().map_or(&job.message, |concern| &concern.verdict);
+        let remark =
+            job.concern.as_ref().filter(|_| job.message.is_empty()).map_or(&job.message, |concern| &concern.verdict);
         let cells = [
             html! { a href={ "/jobs/" (job.id) } { (tail(&job.name, 48)) } " " small { (job.id) } },
             badge(&name_of(job.state())),

@@ -281,17 +281,22 @@ impl Graph {
     pub fn alignments(&self, source: NodeId) -> Vec<Alignment> {
         let Role::Source(SourceSpec { time: Some(time), .. }) = &self.nodes[source].role else { return Vec::new() };
         let related = self.component(source);
-        let spans = related.iter().filter_map(|&node| match &self.nodes[node].role {
-            Role::Operator(operator) => operator.span,
-            _ => None,
-        });
-        let own = spans.max().map(|span| Alignment {
+        let own = self.longest_span(related.iter().copied()).map(|span| Alignment {
             group: format!("job {}", related[0]),
             max_drift: span.saturating_mul(WINDOWS_OF_DRIFT).max(LEAST_DRIFT),
             is_strict: false,
         });
         let users = time.alignment.clone().map(|users| Alignment { group: format!("user {}", users.group), ..users });
         own.into_iter().chain(users).collect()
+    }
+
+    /// The greatest [`OperatorSpec::span`] among these nodes.
+    pub fn longest_span(&self, nodes: impl Iterator<Item = NodeId>) -> Option<i64> {
+        let span = |node: NodeId| match &self.nodes[node].role {
+            Role::Operator(operator) => operator.span,
+            _ => None,
+        };
+        nodes.filter_map(span).max()
     }
 
     /// The nodes that `node` is connected with, in either direction, itself included and in order.

@@ -23,7 +23,9 @@ impl Collector {
             "--exporter",
             "blackhole",
         ]);
-        command.args(["--debug-log", "traces,metrics", "--debug-log-verbosity", "detailed"]).env("NO_COLOR", "1");
+        command
+            .args(["--debug-log", "traces", "--debug-log", "metrics", "--debug-log-verbosity", "detailed"])
+            .env("NO_COLOR", "1");
         let process = Process::start(&mut command);
         [&grpc, &http].into_iter().for_each(|address| wait_for_port(address));
         Self { grpc, http, process }

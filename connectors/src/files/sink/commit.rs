@@ -16,7 +16,7 @@ const HIDDEN_ENDING: &str = ".inprogress";
 
 /// The names of one subtask's files.
 pub(super) struct Names {
-    /// What all files of this job and sink start with.
+    /// What the names of all files of this job and sink hold.
     stem: String,
     attempt: u64,
     subtask: usize,
@@ -28,7 +28,7 @@ pub(super) struct Names {
 
 impl Names {
     pub(super) fn new(subtask: &Subtask, extension: String) -> Self {
-        let stem = format!("part-{}-{}", subtask.job, short_hash(&subtask.node));
+        let stem = format!("{}-{}", subtask.job, short_hash(&subtask.node));
         Self { stem, attempt: subtask.attempt, subtask: subtask.index, nonce: fastrand::u32(..), extension, started: 0 }
     }
 
@@ -37,9 +37,10 @@ impl Names {
         format!(".{}-{}-{}-{:08x}-{}{HIDDEN_ENDING}", self.stem, self.attempt, self.subtask, self.nonce, self.started)
     }
 
-    /// The numbers are padded, so that sorting the names in any way puts a subtask's files in order.
+    /// The numbers are padded and come first, so that sorting the names in any way puts a subtask's files in order,
+    /// also across a savepoint.
     pub(super) fn visible(&self, checkpoint: u64, index: usize) -> String {
-        format!("{}-{checkpoint:010}-{:03}-{index:05}{}", self.stem, self.subtask, self.extension)
+        format!("part-{checkpoint:010}-{:03}-{index:05}-{}{}", self.subtask, self.stem, self.extension)
     }
 
     /// Whether an earlier attempt of this job and sink wrote the hidden file `name`.

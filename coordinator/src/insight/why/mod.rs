@@ -64,7 +64,10 @@ impl<'a> View<'a> {
 
     pub fn diagnose(&self) -> Diagnosis {
         if self.live.state().has_ended() {
-            return self.far_future_row().unwrap_or_else(|| self.ending());
+            return self
+                .far_future_row()
+                .filter(|_| self.live.state() != JobState::Failed)
+                .unwrap_or_else(|| self.ending());
         }
         let wait = self.longest_wait();
         let unfinished = self.tasks().filter(|task| task.watermark != END_OF_TIME);

@@ -10,6 +10,10 @@ use crate::job::finite;
 /// No time zone puts a wall clock this far ahead of UTC.
 const BEYOND_THE_CLOCK_MS: i64 = 86_400_000;
 
+/// A row is far ahead when it leads by this many of the job's longest windows, and by a minute at least.
+const FAR_WINDOWS: i64 = 10;
+const FAR_MS: i64 = 60_000;
+
 /// A split whose latest time is this near the clock has nothing to catch up on.
 const CURRENT_MS: i64 = 10_000;
 
@@ -37,7 +41,8 @@ impl View<'_> {
                 step => last < from.saturating_add(step / 2) && latest.saturating_sub(*to) < step / 2,
             };
             let horizon = self.now.saturating_add(BEYOND_THE_CLOCK_MS);
-            late > 0 && fell_back
+            let is_far = to.saturating_sub(last) >= self.plan.longest_span_ms.saturating_mul(FAR_WINDOWS).max(FAR_MS);
+            late > 0 && fell_back && is_far
                 || *from <= self.now && *to > horizon && to.saturating_sub(*from) > BEYOND_THE_CLOCK_MS
         };
         let mut all = self.tasks().flat_map(splits).filter_map(|(_, split)| Some((split, split.leap.as_ref()?)));
