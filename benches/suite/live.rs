@@ -64,8 +64,10 @@ pub fn latency() {
     );
 }
 
+type Kill = fn(&mut Cluster);
+
 /// From a kill to the first file that a later attempt commits.
-fn outage(kill: fn(&mut Cluster)) -> f64 {
+fn outage(kill: Kill) -> f64 {
     let (etcd, script) = (Etcd::start(), script("SET 'execution.checkpointing.interval' = '1s';", TO_OUT));
     let mut cluster =
         Cluster::start_with(Scratch::with_splits(&script, &[&[]]), 2, &format!("--etcd {}", etcd.url), &[1, 1]);
@@ -102,8 +104,7 @@ pub fn recovery() {
         let leader = cluster.addresses.iter().position(leads).unwrap();
         cluster.coordinators[leader].kill();
     };
-    let kills: [(&str, fn(&mut Cluster)); 2] =
-        [("a worker", |cluster| cluster.workers[0].kill()), ("the leader", kill_leader)];
+    let kills: [(&str, Kill); 2] = [("a worker", |cluster| cluster.workers[0].kill()), ("the leader", kill_leader)];
     for (victim, kill) in kills {
         let mut seconds: Vec<_> = (0..5).map(|_| outage(kill)).collect();
         let [median, worst] = [0.5, 1.0].map(|share| quantile(&mut seconds, share));

@@ -33,12 +33,7 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 }
 
 /// Sends one message to a method, and tells whether the call was taken.
-fn call(
-    address: &str,
-    security: &Security,
-    path: &str,
-    message: impl prost::Message + Send + Sync + 'static,
-) -> Result<(), Status> {
+fn call(address: &str, security: &Security, path: &str, message: impl prost::Message + 'static) -> Result<(), Status> {
     block_on(async {
         let mut client = tonic::client::Grpc::new(Dialer::Network(security.clone()).dial(address)?);
         client.ready().await?;

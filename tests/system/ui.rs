@@ -43,11 +43,12 @@ fn users_text_stays_text() {
     assert_contains(&get(&cluster.url("/metrics")), &[&format!(r#"job_name="{MARKUP}\"""#)]);
     cluster.scratch.append(&format!("in/{MARKUP}"), "<script>document.title=2</script>\n");
     cluster.wait_for_state(&job, "failed");
+    let attributes = regex::Regex::new(r#"="[^"]*""#).unwrap();
     for (path, name) in [("/".to_owned(), "overview"), (format!("/jobs/{job}"), "failed")] {
         let page = render(&cluster.scratch, &cluster.url(&path), name);
         assert_contains(&page, &["&lt;img src=x", "&lt;script&gt;document.title=2", "· Floodmark</title>"]);
         // Attributes may hold anything, as long as they are quoted.
-        let elements = regex::Regex::new(r#""[^"<]*(<img[^"]*)?""#).unwrap().replace_all(&page, "");
+        let elements = attributes.replace_all(&page, "");
         assert!(!elements.contains("<img") && elements.matches("<script").count() == 1, "{page}");
     }
 }

@@ -8,11 +8,13 @@ use super::View;
 use crate::Coordinator;
 use crate::job::finite;
 
+type Label = (&'static str, String);
+
 /// One value of a metric.
 #[derive(Debug, Clone)]
 pub struct Reading {
     /// What it is a value of.
-    pub labels: Vec<(&'static str, String)>,
+    pub labels: Vec<Label>,
     /// The value.
     pub value: f64,
 }
@@ -146,7 +148,7 @@ impl Metric {
         readings
     }
 
-    fn read_job(&self, job: &View<'_>, add: &mut dyn FnMut(&[(&'static str, String)], Option<f64>)) {
+    fn read_job(&self, job: &View<'_>, add: &mut dyn FnMut(&[Label], Option<f64>)) {
         let node = |id: usize| [("node", (id + 1).to_string()), ("operator", job.plan.nodes[id].name.clone())];
         let task = |task: &TaskReport| [("stage", (task.stage + 1).to_string()), ("task", job.name_of(task))];
         // The lag of a job that has ended would only mislead.
