@@ -1,6 +1,6 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: run demo test lint release bench faults
+.PHONY: run demo test lint release bench installs faults
 
 # Every target builds the whole workspace, so that dependencies compile once, with one set of features.
 
@@ -35,6 +35,10 @@ release: ## Build target/release/floodmark
 bench: ## Measure speed, memory, latency and recovery. ONLY='queries latency' picks some
 	@scripts/setup test
 	cargo bench --locked --bench suite -- $(ONLY)
+
+installs: ## Install from the folder and from git, and build a crate that depends on this one
+	@scripts/setup build
+	scripts/check-installs
 
 FAULTS ?= 200
 faults: ## Run the fault test for long. SEED=N repeats a run

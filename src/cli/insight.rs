@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use floodmark_dataflow::text::{printable, show_count, show_span, show_time};
+use floodmark_dataflow::text::{printable, round_span_up, show_count, show_span, show_time};
 use floodmark_proto::v1::{
     Diagnosis, JobRequest, LateOperator, LateReport, RecentLateRow, TaskWatermark, WatermarkReport,
 };
@@ -115,8 +115,8 @@ fn show_late(report: &LateReport) -> String {
     let recent = |recent: &RecentLateRow| {
         let row = recent.row.clone().unwrap_or_default();
         let remedy = match (recent.delay_to_keep_ms, row.missed_by_ms) {
-            (Some(delay), _) => show_span(delay),
-            (None, Some(missed)) => format!("{} more", show_span(missed)),
+            (Some(delay), _) => show_span(round_span_up(delay)),
+            (None, Some(missed)) => format!("{} more", show_span(round_span_up(missed))),
             (None, None) => "none: it was too far ahead".to_owned(),
         };
         let position = row.position.map(|position| position.to_string()).unwrap_or_default();

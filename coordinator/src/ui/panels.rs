@@ -1,6 +1,6 @@
 //! The tables of a job's page, and its histogram.
 
-use floodmark_dataflow::text::{show_count, show_size, show_span, show_time};
+use floodmark_dataflow::text::{round_span_up, show_count, show_size, show_span, show_time};
 use floodmark_proto::v1::{CheckpointSummary, InputWatermark, LateReport, Plan, RecentLateRow, TaskWatermark};
 use maud::{Markup, html};
 
@@ -79,8 +79,8 @@ pub(super) fn late(report: &LateReport) -> Markup {
     let row = |recent: &RecentLateRow| {
         let row = recent.row.clone().unwrap_or_default();
         let remedy = match (recent.delay_to_keep_ms, row.missed_by_ms) {
-            (Some(delay), _) => span(delay),
-            (None, Some(missed)) => format!("{} more", span(missed)),
+            (Some(delay), _) => show_span(round_span_up(delay)),
+            (None, Some(missed)) => format!("{} more", show_span(round_span_up(missed))),
             (None, None) => "too far ahead".to_owned(),
         };
         let position = row.position.map(|position| position.to_string()).unwrap_or_default();

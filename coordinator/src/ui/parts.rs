@@ -34,7 +34,10 @@ pub(super) fn tail(name: &str, most: usize) -> String {
     let name = printable(name);
     match name.chars().count().checked_sub(most + 1) {
         None => name,
-        Some(surplus) => std::iter::once('…').chain(name.chars().skip(surplus + 2)).collect(),
+        Some(surplus) => {
+            let end: String = name.chars().skip(surplus + 2).collect();
+            format!("…{}", end.find('/').map_or(&*end, |slash| &end[slash..]))
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use super::parts::{empty, span, tail};
 
 const ROW: usize = 20;
-const BARS: (f64, f64) = (290.0, 330.0);
+const BARS: (f64, f64) = (290.0, 290.0);
 
 fn duration(micros: i64) -> String {
     if micros < 10_000 { format!("{:.2} ms", micros as f64 / 1000.0) } else { span(micros / 1000) }

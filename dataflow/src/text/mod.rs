@@ -8,7 +8,7 @@ pub use number::{parse_decimal, write_decimal, write_double, write_float};
 pub use temporal::{
     DateTime, Fraction, parse_date_time, parse_time_of_day, show_time, write_date, write_date_time, write_time_of_day,
 };
-pub use units::{parse_bool, parse_duration, parse_size, show_count, show_size, show_span};
+pub use units::{parse_bool, parse_duration, parse_size, round_span_up, show_count, show_size, show_span};
 
 /// The candidate that `wrong` most likely misspells.
 pub fn nearest<'a>(wrong: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {

@@ -65,6 +65,17 @@ pub fn show_span(millis: i64) -> String {
     format!("{}{}", if millis < 0 { "-" } else { "" }, parts.join(" "))
 }
 
+/// The least span from `millis` on that [`show_span`] shows exactly. For advice, which must not fall short.
+pub fn round_span_up(millis: i64) -> i64 {
+    let unit = match millis {
+        86_400_000.. => 3_600_000,
+        3_600_000.. => 60_000,
+        60_000.. => 1000,
+        _ => 1,
+    };
+    millis.saturating_add(unit - 1) / unit * unit
+}
+
 /// A count with its thousands separated, such as `3,498`.
 pub fn show_count(count: u64) -> String {
     match count {

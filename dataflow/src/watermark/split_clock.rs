@@ -20,8 +20,8 @@ const SECONDS_MISTAKEN_FOR_MILLIS: std::ops::Range<Timestamp> = 1_000_000_000..4
 /// those less than 2^n ms behind; the last takes all the rest.
 pub type Disorder = [u64; 36];
 
-/// One row in this many is sampled for the [`Disorder`].
-const SAMPLE_EVERY: usize = 8;
+/// In a batch of more than this many rows, one in eight is sampled for the [`Disorder`], and stands for all eight.
+const ROWS_WORTH_SAMPLING: usize = 512;
 
 /// The greatest single step that a split's latest event time has made. Its first row counts as a step of nothing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,12 +130,13 @@ impl SplitClock {
         }
         let (limit, checks_order) =
             (self.time.max_jump.unwrap_or(i64::MAX), self.time.on_violation != Violation::Ignore);
+        let sample_every = if times.len() > ROWS_WORTH_SAMPLING { 8 } else { 1 };
         let mut notable_step = seen.leap.map_or(0, |leap| leap.to - leap.from).min(limit);
         for (row, &time) in times.iter().enumerate() {
             let step = if seen.latest == NO_WATERMARK { 0 } else { time - seen.latest };
-            if row % SAMPLE_EVERY == 0 {
+            if row & (sample_every - 1) == 0 {
                 let bits = i64::BITS - (-step).max(0).leading_zeros();
-                disorder[(bits as usize).min(disorder.len() - 1)] += 1;
+                disorder[(bits as usize).min(disorder.len() - 1)] += sample_every as u64;
             }
             if step > notable_step {
                 if step > limit && seen.rows_beyond_limit < ROWS_THAT_CONFIRM_A_JUMP {

@@ -5,19 +5,14 @@ use std::collections::{BTreeMap, HashMap};
 use floodmark_dataflow::batch::Origin;
 use floodmark_dataflow::graph::NodeId;
 use floodmark_dataflow::operator::Miss;
+use floodmark_dataflow::text::round_span_up;
 
 #[derive(Default)]
 pub(super) struct Tally {
     /// The source of each split.
     pub sources: HashMap<String, NodeId>,
-    /// By source and by the operator that dropped them.
+    /// By source and by the operator that dropped them. Delays are rounded up, which bounds their number.
     rows: BTreeMap<(NodeId, NodeId), BTreeMap<i64, u64>>,
-}
-
-/// Rounds up to four digits, which bounds the tally and changes nothing for a delay that a person would write.
-fn round_up(millis: i64) -> i64 {
-    let unit = 10_i64.pow(millis.max(1).ilog10().saturating_sub(3));
-    millis.saturating_add(unit - 1) / unit * unit
 }
 
 impl Tally {
@@ -25,7 +20,7 @@ impl Tally {
         let Some(&source) = origin.and_then(|origin| self.sources.get(&*origin.split)) else { return };
         let rows = self.rows.entry((source, operator)).or_default();
         for miss in misses.iter().filter(|miss| !miss.is_ahead()) {
-            *rows.entry(round_up(miss.watermark.saturating_sub(miss.deadline).saturating_add(1))).or_default() +=
+            *rows.entry(round_span_up(miss.watermark.saturating_sub(miss.deadline).saturating_add(1))).or_default() +=
                 miss.count;
         }
     }
