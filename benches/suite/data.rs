@@ -32,7 +32,7 @@ fn generate(folder: &Path, count: u64) {
     let mut random = fastrand::Rng::with_seed(1);
     let letters: String = std::iter::repeat_with(|| random.lowercase()).take(1 << 16).collect();
     for event in 0..count {
-        let time = show_time(START + event as i64 / 10 + random.i64(..).rem_euclid(100));
+        let time = show_time(START + event as i64 / 10 + random.i64(0..100));
         let (person, auction, part) = (1000 + event / 50, 1000 + event / 50 * 3, random.usize(..2));
         let mut text = |least: usize, most: usize| &letters[random.usize(..60_000)..][..random.usize(least..=most)];
         let (name, short, long) = (text(8, 14), text(20, 60), text(60, 80));

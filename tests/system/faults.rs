@@ -162,8 +162,8 @@ impl Rig {
 fn feed(folder: &std::path::Path, second: i64, random: &mut fastrand::Rng) {
     for split in 0..SPLITS {
         let row = |_| match random.u8(..25) {
-            0 => format!("{},straggler,{}\n", random.u32(..), second - random.i64(..60)),
-            _ => format!("{},k{},{}\n", random.u32(..), random.u8(..40), second - random.i64(..3)),
+            0 => format!("{},straggler,{}\n", random.u32(..), second - random.i64(0..60)),
+            _ => format!("{},k{},{}\n", random.u32(..), random.u8(..40), second - random.i64(0..3)),
         };
         append(&folder.join(format!("p{split}")), (0..3).map(row).collect::<String>());
     }
