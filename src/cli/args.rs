@@ -320,6 +320,9 @@ pub(super) struct Credentials {
     /// Dial with TLS, and trust this authority
     #[arg(long, env = "FLOODMARK_TLS_CA", value_name = "FILE")]
     pub tls_ca: Option<PathBuf>,
+    /// The name that peers' certificates must have [default: the host that is dialled]
+    #[arg(long, env = "FLOODMARK_TLS_NAME", value_name = "NAME", requires = "tls_ca")]
+    pub tls_name: Option<String>,
     /// Serve TLS with this certificate, and show it when dialling
     #[arg(long, env = "FLOODMARK_TLS_CERT", value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,

@@ -26,12 +26,14 @@ fn secret(given: Option<&String>, file: Option<&PathBuf>) -> Outcome<Option<Stri
 
 fn tls(authority: Option<&PathBuf>, certificate: Option<&PathBuf>, key: Option<&PathBuf>) -> Outcome<Tls> {
     let identity = certificate.zip(key).map(|(certificate, key)| Ok::<_, Failure>((read(certificate)?, read(key)?)));
-    Ok(Tls { authority: authority.map(|path| read(path)).transpose()?, identity: identity.transpose()?, mutual: false })
+    let authority = authority.map(|path| read(path)).transpose()?;
+    Ok(Tls { authority, identity: identity.transpose()?, ..Tls::default() })
 }
 
 impl Credentials {
     pub fn for_dialling(&self) -> Outcome<Security> {
         let tls = tls(self.tls_ca.as_ref(), self.tls_cert.as_ref(), self.tls_key.as_ref())?;
+        let tls = Tls { name: self.tls_name.clone(), ..tls };
         Ok(Security { token: secret(self.token.as_ref(), self.token_file.as_ref())?, tls, insecure: false })
     }
 

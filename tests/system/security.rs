@@ -103,7 +103,7 @@ fn issue(scratch: &Scratch, name: &str) -> Tls {
     let files = [("-ca.pem", authority.pem()), (".pem", certificate.pem()), (".key", key.serialize_pem())];
     files.iter().for_each(|(ending, text)| scratch.write(&format!("{name}{ending}"), text));
     let [authority, chain, key] = files.map(|(_, text)| text.into_bytes());
-    Tls { authority: Some(authority), identity: Some((chain, key)), mutual: false }
+    Tls { authority: Some(authority), identity: Some((chain, key)), ..Tls::default() }
 }
 
 #[test]

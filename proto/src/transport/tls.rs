@@ -20,12 +20,17 @@ pub struct Tls {
     pub identity: Option<(Vec<u8>, Vec<u8>)>,
     /// Whether callers must show a certificate too.
     pub mutual: bool,
+    /// The name that a dialled peer's certificate must have, in place of the host that was dialled.
+    pub name: Option<String>,
 }
 
 impl Tls {
     /// The settings for dialling, or `None` for plain text.
     pub fn client(&self) -> Option<ClientTlsConfig> {
-        let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(self.authority.as_ref()?));
+        let mut config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(self.authority.as_ref()?));
+        if let Some(name) = &self.name {
+            config = config.domain_name(name);
+        }
         Some(match &self.identity {
             Some((chain, key)) => config.identity(Identity::from_pem(chain, key)),
             None => config,
