@@ -1,6 +1,6 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: run demo test lint release bench installs faults
+.PHONY: run demo up down test lint release bench installs faults
 
 # Every target builds the whole workspace, so that dependencies compile once, with one set of features.
 
@@ -16,6 +16,15 @@ demo: ## Replay the flight data slowly, with the web UI
 	@cargo build --locked
 	@(sleep 1; xdg-open http://127.0.0.1:7411 || open http://127.0.0.1:7411) >/dev/null 2>&1 &
 	target/debug/floodmark run examples/replay.sql --parallelism 2 --http 127.0.0.1:7411
+
+up: ## Start a cluster in Docker, with Jaeger and an example job
+	deploy/compose up --build --detach
+	@echo
+	@echo "Floodmark  http://127.0.0.1:7411   any user name; the password is in deploy/local/token"
+	@echo "Jaeger     http://127.0.0.1:16686"
+
+down: ## Stop that cluster. Its jobs go on after the next `make up`
+	deploy/compose --profile kafka down
 
 test: ## Run all tests, with real processes, etcd, S3, a Kafka broker, a collector and a browser
 	@scripts/setup test
