@@ -5,6 +5,7 @@
 mod checkpoints;
 mod cluster;
 mod conformance;
+mod deploy;
 mod event_time;
 mod faults;
 mod files_forms;
