@@ -25,7 +25,10 @@ fn records_have_their_keys_headers_and_timestamps_under_either_guarantee() {
         scratch.run("run job.sql").ok();
         let mut records = kafka.records(topic, "read_committed");
         records.sort_by_key(|record| record["timestamp"].as_i64());
-        let record = |partition: Value, key: Value, n: i64, headers: Value| json!({"partition": partition, "key": key, "value": format!("{{\"n\":{n}}}"), "headers": headers, "timestamp": time + n});
+        let record = |partition: Value, key: Value, n: i64, headers: Value| {
+            let value = json!({"n": n}).to_string();
+            json!({"partition": partition, "key": key, "value": value, "headers": headers, "timestamp": time + n})
+        };
         // Java's client hashes these two keys to -973932308 and -790332482.
         let partition = |hash: i32| json!((hash & i32::MAX) % 10);
         let expected = [
@@ -52,8 +55,9 @@ fn writing(sink: &str, lines: &str) -> Scratch {
 fn partitioners_spread_records_as_they_say() {
     let kafka = Kafka::start(&[("fixed", 3), ("round-robin", 3)]);
     for (name, expected) in [("fixed", [0; 6]), ("round-robin", [0, 0, 1, 1, 2, 2])] {
-        let sink = format!("{}, 'sink.partitioner' = '{name}'", kafka.table(name));
-        writing(&sink, &"x\n".repeat(6)).run("run job.sql --parallelism 1").ok();
+        let sink = format!("{}, 'sink.partitioner' = '{name}', 'sink.parallelism' = '3'", kafka.table(name));
+        let ran = writing(&sink, &"x\n".repeat(6)).run("run job.sql --parallelism 1").ok();
+        assert_contains(&ran.stderr, &["'sink.parallelism' is ignored"]);
         let records = kafka.records(name, "read_committed");
         assert_eq!(records.iter().map(|record| record["partition"].as_i64().unwrap()).collect::<Vec<_>>(), expected);
     }
@@ -90,7 +94,8 @@ impl Pipeline {
         let scratch = Scratch::with_job(&format!(
             "{OFTEN} {}
             INSERT INTO counts SELECT window_start, COUNT(*)
-            FROM TABLE(TUMBLE(TABLE events, DESCRIPTOR(ts), INTERVAL '10' SECOND)) GROUP BY window_start, window_end, note;",
+            FROM TABLE(TUMBLE(TABLE events, DESCRIPTOR(ts), INTERVAL '10' SECOND))
+            GROUP BY window_start, window_end, note;",
             counting_tables(&source, &format!("{}, {guarantee}", kafka.table("out")))
         ));
         let cluster = Cluster::start(scratch, slots);

@@ -66,7 +66,8 @@ fn every_startup_and_bounded_mode_reads_its_stretch() {
         // This leaves the group `g` where it stops, which the two after it go by.
         (
             "'properties.group.id' = 'g', 'properties.auto.offset.reset' = 'earliest'",
-            "'scan.bounded.mode' = 'specific-offsets', 'scan.bounded.specific-offsets' = 'partition:0,offset:1;partition:1,offset:2'",
+            "'scan.bounded.mode' = 'specific-offsets',
+            'scan.bounded.specific-offsets' = 'partition:0,offset:1;partition:1,offset:2'",
             &[0, 10, 11],
         ),
         (from_start, "'properties.group.id' = 'g', 'scan.bounded.mode' = 'group-offsets'", &[0, 10, 11]),
@@ -106,7 +107,10 @@ fn topics_are_read_by_list_and_by_pattern_in_every_codec() {
 fn keys_and_metadata_become_columns_and_a_tombstone_becomes_nothing() {
     let (kafka, time) = (Kafka::start(&[("in", 2)]), now());
     let records = [
-        json!({"partition": 1, "key": r#"{"id":7}"#, "value": r#"{"id":1}"#, "headers": [["h", "a"], ["h", "b"]], "timestamp": time}),
+        json!({
+            "partition": 1, "key": r#"{"id":7}"#, "value": r#"{"id":1}"#, "timestamp": time,
+            "headers": [["h", "a"], ["h", "b"]],
+        }),
         json!({"partition": 1, "key": r#"{"id":7}"#, "value": null}),
         json!({"partition": 1, "key": r#"{"id":"seven"}"#, "value": r#"{"id":2}"#}),
         json!({"partition": 1, "value": r#"[{"id":3},{"id":4}]"#, "timestamp": time + 1}),
@@ -123,9 +127,11 @@ fn keys_and_metadata_become_columns_and_a_tombstone_becomes_nothing() {
             'value.fields-include' = 'EXCEPT_KEY'
         );
         CREATE TABLE copies (
-            `topic` STRING, key_id INT, p INT, id INT, o BIGINT, is_on_time BOOLEAN, kind STRING, headers MAP<STRING, BYTES>
+            `topic` STRING, key_id INT, p INT, id INT, o BIGINT, is_on_time BOOLEAN, kind STRING,
+            headers MAP<STRING, BYTES>
         ) WITH ({TO_OUT});
-        INSERT INTO copies SELECT `topic`, key_id, p, id, o, t = TO_TIMESTAMP_LTZ({time}, 3), kind, headers FROM records;",
+        INSERT INTO copies
+        SELECT `topic`, key_id, p, id, o, t = TO_TIMESTAMP_LTZ({time}, 3), kind, headers FROM records;",
         kafka.table("in")
     ));
     scratch.run("run job.sql").ok();

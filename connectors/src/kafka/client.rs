@@ -2,19 +2,23 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use floodmark_dataflow::text::printable;
 use floodmark_dataflow::{Error, Result};
 use floodmark_storage::Access;
 use parking_lot::Mutex;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
-use rdkafka::consumer::ConsumerContext;
-use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
-use rdkafka::{ClientConfig, ClientContext, TopicPartitionList};
+use rdkafka::{ClientConfig, ClientContext};
 
 use super::properties::{Properties, Revealed};
 use crate::format::read::Warn;
+
+/// A secret of this many bytes does not turn up within a word by chance.
+const LONGER_THAN_CHANCE: usize = 12;
 
 /// librdkafka's settings, by name.
 pub(super) type Tuning<'a> = &'a [(&'a str, &'a str)];
@@ -59,8 +63,31 @@ impl Cluster {
     }
 }
 
+/// Hands all of a consumer's waiting events to its [`Listener`]. Records never come this way.
+pub(super) fn serve_events(consumer: &BaseConsumer<Listener>) {
+    // `poll` gives nothing for a line of the log, just as for an empty queue, so the events are counted first.
+    // SAFETY: the client is alive.
+    let waiting = unsafe { rdkafka::bindings::rd_kafka_outq_len(consumer.client().native_ptr()) };
+    (0..waiting).for_each(|_| drop(consumer.poll(Duration::ZERO)));
+}
+
+/// Hides secrets. One that is merely part of a word stays, since the gap would give it away.
 fn conceal(text: &str, secrets: &[String]) -> String {
-    printable(&secrets.iter().fold(text.to_owned(), |text, secret| text.replace(secret, "***")))
+    let hide = |text: String, secret: &String| {
+        let (mut hidden, mut copied) = (String::new(), 0);
+        for (start, _) in text.match_indices(secret) {
+            let end = start + secret.len();
+            let is_in_word =
+                text[..start].ends_with(char::is_alphanumeric) || text[end..].starts_with(char::is_alphanumeric);
+            if secret.len() >= LONGER_THAN_CHANCE || !is_in_word {
+                hidden += &text[copied..start];
+                hidden += "***";
+                copied = end;
+            }
+        }
+        hidden + &text[copied..]
+    };
+    printable(&secrets.iter().fold(text.to_owned(), hide))
 }
 
 /// Whether a fault lies in the job or in what the cluster permits, so that a restart would meet it again.
@@ -143,20 +170,11 @@ impl Listener {
         let message = format!("cannot {doing} on Kafka at {}: {cause}", self.servers);
         if would_recur(code) { Error::new(message) } else { Error::transient(message) }
     }
-
-    fn warn_of_commit(&self, cause: &str) {
-        let cause = conceal(cause, &self.secrets);
-        (self.warn)(format!("offsets were not committed to the consumer group, so its lag looks too large: {cause}"));
-    }
 }
 
 impl ClientContext for Listener {
     fn log(&self, _level: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!(target: "librdkafka", "{facility} {}", conceal(message, &self.secrets));
-        if facility == "COMMITFAIL" {
-            // The message goes on with offsets, which would make each repeat a new warning.
-            self.warn_of_commit(message.rsplit_once('(').map_or("", |(_, cause)| cause.trim_end_matches(')')));
-        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
@@ -172,11 +190,7 @@ impl ClientContext for Listener {
     }
 }
 
-impl ConsumerContext for Listener {
-    fn commit_callback(&self, result: KafkaResult<()>, _offsets: &TopicPartitionList) {
-        result.unwrap_or_else(|error| self.warn_of_commit(&error.to_string()));
-    }
-}
+impl ConsumerContext for Listener {}
 
 impl ProducerContext for Listener {
     type DeliveryOpaque = ();
@@ -185,5 +199,16 @@ impl ProducerContext for Listener {
         if let Err((error, _)) = result {
             self.heard.lock().undelivered.get_or_insert_with(|| error.clone());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn secrets_are_hidden_but_not_where_they_are_part_of_a_word() {
+        let secrets = ["a-long-password".to_owned(), "me".to_owned()];
+        assert_eq!(conceal("mechanism for me: xa-long-password", &secrets), "mechanism for ***: x***");
     }
 }

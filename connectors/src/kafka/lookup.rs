@@ -13,7 +13,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use regex::Regex;
 use serde::{Deserialize, Serialize};
 
-use super::client::{Cluster, Listener, Tuning};
+use super::client::{Cluster, Listener, Tuning, serve_events};
 
 /// Brokers that refuse a connection are given up after the first of these, and silent ones after both.
 const FIRST_TRY: Duration = Duration::from_secs(1);
@@ -61,18 +61,14 @@ impl Lookup {
         cluster.client(defaults, &fixed, Arc::new(drop)).map(Self)
     }
 
-    fn hear_events(&self) {
-        while self.0.poll(Duration::from_millis(5)).is_some() {}
-    }
-
     fn failure(&self, doing: impl std::fmt::Display, error: &KafkaError) -> Error {
-        self.hear_events();
+        serve_events(&self.0);
         self.0.context().failure(doing, error)
     }
 
     fn metadata(&self, topic: Option<&str>) -> KafkaResult<Metadata> {
         self.0.fetch_metadata(topic, FIRST_TRY).or_else(|error| {
-            self.hear_events();
+            serve_events(&self.0);
             if self.0.context().outages() > 0 { Err(error) } else { self.0.fetch_metadata(topic, TIMEOUT) }
         })
     }

@@ -56,8 +56,9 @@ impl Emitter<'_> {
             };
             EventTime::new(position(&columns, *time), strategy, settings)
         });
-        let table = scan.stored.table(time.as_mut(), settings)?;
-        let source = self.connectors.source(table, &decoded, settings).map_err(|error| scan.stored.blame(&error))?;
+        let table = self.without_parallelism(scan.stored.table(time.as_mut(), settings)?);
+        let source =
+            self.connectors.source(table, &decoded, &self.graph.settings).map_err(|error| scan.stored.blame(&error))?;
         let definition = |&index: &usize| scan.definitions[index].renumber(|stored| position(&decoded, stored));
         let (exprs, schema): (Vec<_>, _) = (columns.iter().map(definition).collect(), self.schema(id, &columns));
         let stored_names: Vec<_> =
@@ -69,6 +70,17 @@ impl Emitter<'_> {
         let exprs = (!is_stored).then(|| exprs.into_iter().map(|expr| Arc::new(expr) as ExpressionRef).collect());
         let label = Label::new(format!("source {}", scan.stored.name.text), detail);
         Ok(Wire { stream: self.graph.add_source(label, schema, SourceSpec { source, columns: exprs, time }), columns })
+    }
+
+    fn without_parallelism(&mut self, mut table: Table) -> Table {
+        for key in ["scan.parallelism", "sink.parallelism"].into_iter().filter(|key| table.options.take(key).is_some())
+        {
+            let warning = format!("the option '{key}' is ignored: every stage runs at the job's parallelism");
+            if !self.graph.settings.warnings.contains(&warning) {
+                self.graph.settings.warnings.push(warning);
+            }
+        }
+        table
     }
 
     pub(super) fn values(&mut self, id: StepId, rows: &[Vec<Expr>], columns: &[usize]) -> Stream {
@@ -86,15 +98,16 @@ impl Emitter<'_> {
     }
 
     pub(super) fn sink(&mut self, output: &Output, rows: Stream) -> Planned<()> {
-        let settings = &self.graph.settings;
         let (name, sink) = match &output.table {
             Some(stored) => {
-                let sink = self.connectors.sink(stored.table(None, settings)?, settings);
+                let table = self.without_parallelism(stored.table(None, &self.graph.settings)?);
+                let sink = self.connectors.sink(table, &self.graph.settings);
                 (format!("sink {}", stored.name.text), sink.map_err(|error| stored.blame(&error))?)
             }
-            None => {
-                ("console".to_owned(), self.connectors.console(self.graph.schema(rows), settings).at(output.place)?)
-            }
+            None => (
+                "console".to_owned(),
+                self.connectors.console(self.graph.schema(rows), &self.graph.settings).at(output.place)?,
+            ),
         };
         self.graph.add_sink(Label::new(name, sink.describe()), rows, sink);
         Ok(())

@@ -1,4 +1,4 @@
-"""A Kafka client that shares no code with Floodmark's connector. It answers each JSON line on stdin with one on stdout."""
+"""A Kafka client that is independent of Floodmark's connector. It answers each JSON line on stdin with one."""
 
 import json
 import sys

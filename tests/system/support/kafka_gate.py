@@ -99,7 +99,8 @@ class Gate:
             self.answered.set()
         if call in (METADATA, FIND_COORDINATOR):
             # Clients go wherever these say that the broker is.
-            old, new = (host.encode() + struct.pack(">i", port) for host, port in (self.broker, self.listener.getsockname()))
+            addresses = (self.broker, self.listener.getsockname())
+            old, new = (host.encode() + struct.pack(">i", port) for host, port in addresses)
             return response.replace(old, new)
         return with_sasl(response) if call == API_VERSIONS and self.login and response[4:6] == b"\0\0" else response
 

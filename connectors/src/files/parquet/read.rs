@@ -16,6 +16,7 @@ use floodmark_dataflow::{Error, Result};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use serde::{Deserialize, Serialize};
 
@@ -122,6 +123,13 @@ impl ParquetReader {
             .map_err(|error| chunks.error(&name, error))?;
         let (found, fields, metadata) =
             (builder.schema().fields().clone(), wanted.fields(), builder.metadata().clone());
+        // The library panics at these.
+        let is_damaged = |chunk: &ColumnChunkMetaData| {
+            chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()) < 0 || chunk.compressed_size() < 0
+        };
+        if metadata.row_groups().iter().flat_map(|group| group.columns()).any(is_damaged) {
+            return Err(chunks.error(&name, "it is damaged: a column has a negative place or size"));
+        }
         for field in fields.iter().filter(|field| find(&found, field.name()).is_none()) {
             let hint = printable(&suggest(field.name(), found.iter().map(|field| field.name().as_str())));
             warn(format!("a Parquet file has no column '{}', so its values are NULL.{hint}", field.name()));

@@ -49,6 +49,22 @@ fn a_file_that_is_not_parquet_fails_for_good() {
 }
 
 #[test]
+fn a_damaged_file_is_read_or_refused_by_name() {
+    let whole = written(EVENTS, &["{\"k\":\"a\",\"n\":1,\"ts\":\"2024-01-01\"}\n{}"]);
+    let folder = tempfile::tempdir().unwrap();
+    let source = source(file_table(EVENTS, "in", "parquet", &[]), folder.path()).unwrap();
+    let damaged = (0..whole.len()).flat_map(|at| [0x01, 0x7e].map(|flipped| (at, flipped))).map(|(at, flipped)| {
+        let mut file = whole.clone();
+        file[at] ^= flipped;
+        std::fs::write(folder.path().join("in"), file).unwrap();
+        read(&*source, None)
+    });
+    let refusals: Vec<_> = damaged.filter_map(Result::err).collect();
+    assert!(refusals.len() > 100);
+    refusals.iter().for_each(|error| assert!(error.to_string().contains("/in") && !error.is_transient(), "{error}"));
+}
+
+#[test]
 fn the_stored_position_keeps_its_bytes() {
     let (position, bytes) = (ParquetPosition { rows_read: 300, size: 9 }, b"\x01p\xac\x02\x09");
     assert_eq!(position.to_bytes().unwrap(), bytes);

@@ -5,10 +5,10 @@
 
 mod bounds;
 mod decode;
+mod group;
 mod partition;
 mod queue;
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,17 +17,17 @@ use floodmark_dataflow::connector::{Discovery, Source, SourceReader, Split, Spli
 use floodmark_dataflow::settings::unless_zero;
 use floodmark_dataflow::{Error, Options, Result, Settings};
 use floodmark_storage::Access;
-use rdkafka::Offset;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::consumer::BaseConsumer;
 
-use super::client::{Cluster, Listener, Tuning};
-use super::lookup::{Lookup, Offsets, listed};
+use super::client::{Cluster, Listener, Tuning, serve_events};
+use super::lookup::{Lookup, Offsets};
 use super::{Definition, Topics};
 use crate::format::read::Warn;
 use crate::pace::{Paced, take_rate};
 use crate::stored::Stored;
 use bounds::{Bound, Bounds};
 use decode::{Columns, RecordDecoder};
+use group::Committer;
 use partition::{PartitionReader, Position};
 
 /// Flink's default for `scan.topic-partition-discovery.interval`.
@@ -172,12 +172,7 @@ impl Source for KafkaSource {
     }
 
     fn open(&self, subtask: &Subtask) -> Result<Box<dyn SourceReader>> {
-        Ok(Box::new(Reader {
-            plan: self.0.clone(),
-            warn: subtask.warn.clone(),
-            consumer: None,
-            committed: Offsets::new(),
-        }))
+        Ok(Box::new(Reader { plan: self.0.clone(), warn: subtask.warn.clone(), consumer: None, committer: None }))
     }
 }
 
@@ -186,23 +181,22 @@ struct Reader {
     plan: Arc<Plan>,
     warn: Warn,
     /// It is made with the first split, since a subtask may never get one.
-    consumer: Option<Rc<BaseConsumer<Listener>>>,
-    committed: Offsets,
+    consumer: Option<Arc<BaseConsumer<Listener>>>,
+    committer: Option<Committer>,
 }
 
 impl Reader {
-    fn consumer(&mut self) -> Result<Rc<BaseConsumer<Listener>>> {
+    fn consumer(&mut self) -> Result<Arc<BaseConsumer<Listener>>> {
         if let Some(consumer) = &self.consumer {
             return Ok(consumer.clone());
         }
         let consumer = self.plan.cluster.client(DEFAULTS, FIXED, self.warn.clone())?;
-        Ok(self.consumer.insert(Rc::new(consumer)).clone())
+        let consumer = self.consumer.insert(Arc::new(consumer)).clone();
+        if self.plan.options.commits_offsets {
+            self.committer = Some(Committer::start(consumer.clone(), self.warn.clone())?);
+        }
+        Ok(consumer)
     }
-}
-
-/// Hands a consumer's own events to its [`Listener`]. Records never come this way.
-fn serve_events(consumer: &BaseConsumer<Listener>) {
-    while consumer.poll(Duration::ZERO).is_some() {}
 }
 
 impl SourceReader for Reader {
@@ -215,21 +209,9 @@ impl SourceReader for Reader {
 
     fn checkpoint_complete(&mut self, splits: &[Split]) -> Result<()> {
         self.consumer.as_deref().into_iter().for_each(serve_events);
-        if !self.plan.options.commits_offsets {
-            return Ok(());
-        }
+        let Some(committer) = &self.committer else { return Ok(()) };
         let offset =
             |split: &Split| Position::from_bytes(&split.position).map(|position| (position.partition, position.next));
-        let offsets = splits.iter().map(offset).collect::<Result<Offsets>>()?;
-        if offsets != self.committed {
-            let consumer = self.consumer()?;
-            let list = listed(offsets.iter().map(|(partition, next)| (partition, Offset::Offset(*next))));
-            // No result depends on it, so the task neither waits for the answer nor fails by it.
-            match list.and_then(|list| consumer.commit(&list, CommitMode::Async)) {
-                Ok(()) => self.committed = offsets,
-                Err(error) => (self.warn)(consumer.context().failure("commit offsets", &error).to_string()),
-            }
-        }
-        Ok(())
+        splits.iter().map(offset).collect::<Result<Offsets>>().map(|offsets| committer.offer(offsets))
     }
 }

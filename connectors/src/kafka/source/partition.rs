@@ -1,6 +1,5 @@
 //! Reading one partition.
 
-use std::rc::Rc;
 use std::sync::Arc;
 
 use floodmark_dataflow::connector::{Poll, SplitReader};
@@ -10,12 +9,12 @@ use rdkafka::error::{KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::{Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
+use super::Plan;
 use super::decode::RecordDecoder;
 use super::queue::{Item, Queue};
-use super::{Plan, serve_events};
 use crate::format::BATCH_BYTES;
 use crate::format::read::Warn;
-use crate::kafka::client::Listener;
+use crate::kafka::client::{Listener, serve_events};
 use crate::kafka::lookup::{Lookup, Partition, listed};
 use crate::stored::Stored;
 
@@ -59,7 +58,7 @@ pub(super) struct PartitionReader {
 
 impl PartitionReader {
     pub(super) fn new(
-        consumer: Rc<BaseConsumer<Listener>>,
+        consumer: Arc<BaseConsumer<Listener>>,
         position: Position,
         decoder: RecordDecoder,
         plan: Arc<Plan>,

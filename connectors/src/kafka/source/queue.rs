@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::ffi::{CStr, CString, c_char, c_void};
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
-use std::rc::Rc;
+use std::sync::Arc;
 
 use floodmark_dataflow::{Error, Result};
 use rdkafka::bindings as c;
@@ -22,7 +22,7 @@ use crate::kafka::lookup::Partition;
 pub(super) struct Queue {
     queue: NonNull<c::rd_kafka_queue_t>,
     /// The queue must not outlive it.
-    pub(super) consumer: Rc<BaseConsumer<Listener>>,
+    pub(super) consumer: Arc<BaseConsumer<Listener>>,
 }
 
 /// What a queue holds.
@@ -35,7 +35,7 @@ pub(super) enum Item<'a> {
 
 impl Queue {
     /// It must be made before the partition is assigned, or records would go to the consumer's common queue.
-    pub(super) fn new(consumer: Rc<BaseConsumer<Listener>>, partition: &Partition) -> Result<Self> {
+    pub(super) fn new(consumer: Arc<BaseConsumer<Listener>>, partition: &Partition) -> Result<Self> {
         let refusal = || Error::new(format!("librdkafka has no queue for {partition}"));
         let topic = CString::new(partition.topic.as_str()).map_err(|_| refusal())?;
         // SAFETY: the client is alive, and the name ends with a zero.
