@@ -146,3 +146,12 @@ fn the_examples_of_the_readme_run() {
     assert_contains(&scratch.run("run examples/flights.sql").ok().stderr, &["3,498 rows read"]);
     scratch.run("explain examples/replay.sql").ok();
 }
+
+#[test]
+fn a_worker_joins_once_though_several_addresses_lead_to_its_coordinator() {
+    let mut cluster = Cluster::start(Scratch::with_splits(&count_script("", ""), &[&[1]]), &[]);
+    let detour = Proxy::to(&cluster.addresses[0].0);
+    cluster.add_worker(&format!("--slots 1 --coordinator {},{}", cluster.addresses[0].0, detour.address));
+    cluster.run("submit job.sql --wait").ok();
+    assert_eq!(cluster.coordinators[0].stderr().matches("a worker has joined").count(), 1);
+}

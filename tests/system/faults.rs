@@ -68,8 +68,13 @@ impl Rig {
         let (etcd, scratch) = (Etcd::start(), Scratch::with_job(&JOB.replace("OUT", "out").replace("OPTIONS", FOLLOW)));
         (0..SPLITS).for_each(|split| scratch.write(&format!("in/p{split}"), ""));
         let flags = format!("--etcd {} --checkpoint-dir checkpoints --heartbeat-timeout 3s", etcd.url);
-        let cluster = Cluster::start_with(scratch, 2, &flags, &[]);
-        let to_coordinators = cluster.addresses.iter().map(|(grpc, _)| Proxy::to(grpc)).collect();
+        let mut cluster = Cluster::start_with(scratch, 2, &flags, &[]);
+        let to_coordinators: Vec<_> = cluster.addresses.iter().map(|(grpc, _)| Proxy::to(grpc)).collect();
+        // A worker that is told who leads must go through the proxy too.
+        for (index, proxy) in to_coordinators.iter().enumerate() {
+            cluster.coordinator_flags[index] += &format!(" --advertise {}", proxy.address);
+            cluster.restart_coordinator(index);
+        }
         let to_workers = (0..WORKERS).map(|_| free_address()).map(|address| (Proxy::to(&address), address)).collect();
         let mut rig = Self { cluster, etcd, to_coordinators, to_workers, job: String::new() };
         rig.cluster.workers = (0..WORKERS).map(|index| rig.start_worker(index)).collect();

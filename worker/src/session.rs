@@ -7,6 +7,7 @@ use std::time::Duration;
 use floodmark_proto::transport::{Channel, Coordinators, describe};
 use floodmark_proto::v1::attempt_command::Kind as Command;
 use floodmark_proto::v1::control_client::ControlClient;
+use floodmark_proto::v1::jobs_client::JobsClient;
 use floodmark_proto::v1::{self, FromWorker, ToWorker, from_worker, to_worker};
 use floodmark_proto::{MAX_MESSAGE_BYTES, PROTOCOL, VERSION};
 use tokio::sync::mpsc;
@@ -33,7 +34,7 @@ struct Session {
 pub(crate) async fn attend_until_drained(worker: &Arc<Shared>) -> Result<(), Status> {
     let mut last_complaint = String::new();
     while !worker.draining.is_cancelled() {
-        let status = match worker.config.coordinators.call(CALL_TIMEOUT, |channel| register(worker, channel)).await {
+        let status = match join(worker).await {
             Ok(session) => {
                 tracing::info!(worker = worker.id, slots = worker.config.slots, "registered with the coordinator");
                 worker.registered.store(true, Ordering::Relaxed);
@@ -55,6 +56,17 @@ pub(crate) async fn attend_until_drained(worker: &Arc<Shared>) -> Result<(), Sta
         tokio::time::sleep(RETRY_PAUSE).await;
     }
     Ok(())
+}
+
+/// Several addresses may lead to the leader, and a second session would replace the first. So they race only to find it.
+async fn join(worker: &Shared) -> Result<Session, Status> {
+    let probe = async |channel: Channel| {
+        JobsClient::new(channel.clone()).list_workers(v1::ListRequest {}).await.map(|_| channel)
+    };
+    let leader = worker.config.coordinators.call(CALL_TIMEOUT, probe).await?;
+    tokio::time::timeout(CALL_TIMEOUT, register(worker, leader))
+        .await
+        .map_err(|_| Status::unavailable("the coordinator sent no welcome"))?
 }
 
 async fn register(worker: &Shared, channel: Channel) -> Result<Session, Status> {

@@ -10,7 +10,7 @@ pub struct Cluster {
     pub workers: Vec<Process>,
     /// The gRPC and the HTTP address of each coordinator.
     pub addresses: Vec<(String, String)>,
-    coordinator_flags: String,
+    pub coordinator_flags: Vec<String>,
     pub scratch: Scratch,
 }
 
@@ -24,7 +24,7 @@ impl Cluster {
         let addresses: Vec<_> = (0..coordinators).map(|_| (free_address(), free_address())).collect();
         let all: Vec<_> = addresses.iter().map(|(grpc, _)| grpc.as_str()).collect();
         scratch.env.push(("FLOODMARK_COORDINATOR".to_owned(), all.join(",")));
-        let coordinator_flags = coordinator_flags.to_owned();
+        let coordinator_flags = vec![coordinator_flags.to_owned(); coordinators];
         let mut cluster = Self { coordinators: Vec::new(), workers: Vec::new(), addresses, coordinator_flags, scratch };
         cluster.coordinators = (0..coordinators).map(|index| cluster.start_coordinator(index)).collect();
         slots.iter().for_each(|slots| cluster.add_worker(&format!("--slots {slots}")));
@@ -32,7 +32,7 @@ impl Cluster {
     }
 
     pub fn start_coordinator(&self, index: usize) -> Process {
-        let ((grpc, http), flags) = (&self.addresses[index], &self.coordinator_flags);
+        let ((grpc, http), flags) = (&self.addresses[index], &self.coordinator_flags[index]);
         let process = self.scratch.start(&format!("coordinator --listen {grpc} --http {http} {flags}"));
         process.wait_for("serving HTTP on");
         process
