@@ -55,6 +55,8 @@ impl Groups {
         saved: &[ArrayRef],
         rows: impl Iterator<Item = (u32, &'a [u8], i64)>,
     ) -> Result<()> {
+        // Saved groups are distinct, so the table will have at least as many.
+        self.keys.reserve(rows.size_hint().0.saturating_sub(self.len()));
         let picks = self.pick(rows);
         self.accumulators.merge_saved(saved, &picks)
     }
@@ -67,6 +69,7 @@ impl Groups {
 
     /// Merges in all of `later`.
     pub fn merge(&mut self, later: &Self) -> Result<()> {
+        self.keys.reserve(later.len().saturating_sub(self.len()));
         self.merge_some(later, 0..later.len() as u32)
     }
 

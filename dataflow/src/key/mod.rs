@@ -22,6 +22,7 @@ use std::ops::Range;
 pub use decode::decode;
 pub use encode::Encoded;
 pub use table::KeyTable;
+pub(crate) use table::Print;
 
 /// The number of key groups, and so the greatest parallelism.
 pub const KEY_GROUPS: usize = 128;

@@ -5,12 +5,12 @@ use std::collections::BinaryHeap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::{Shared, wall_times};
 use crate::aggregate::{Accumulators, Pick};
 use crate::batch::BATCH_ROWS;
-use crate::key::Encoded;
+use crate::key::{Encoded, Print};
 use crate::operator::{Context, Firing, Holdings, Miss, Operator, Waiting};
 use crate::state::{Chunk, binaries, chunk_by_key_group, integers};
 use crate::time::{NO_WATERMARK, Timestamp, times};
@@ -31,6 +31,21 @@ struct Session {
     timer: Option<Timestamp>,
 }
 
+/// The sessions of one key. They never touch.
+struct Timeline {
+    print: Print,
+    /// Their slots, in time order, and the last of them again, which is where most rows go.
+    slots: Vec<u32>,
+    last: u32,
+}
+
+impl Timeline {
+    #[inline(always)]
+    fn is_of(&self, print: Print, key: &[u8], sessions: &[Session]) -> bool {
+        self.print == print && (print.short_key().is_some() || *sessions[self.last as usize].key == *key)
+    }
+}
+
 /// Merges each row into the sessions that it touches, and fires a session when the watermark reaches its end.
 pub(super) struct Sessions {
     shared: Arc<Shared>,
@@ -38,8 +53,8 @@ pub(super) struct Sessions {
     accumulators: Accumulators,
     /// By slot of the accumulators.
     sessions: Vec<Session>,
-    /// Each key's slots, in time order. Its sessions never touch.
-    by_key: HashMap<Rc<[u8]>, Vec<u32>>,
+    by_key: HashTable<Timeline>,
+    hasher: DefaultHashBuilder,
     /// A timer is not moved when its session grows, but set again when it comes due.
     timers: BinaryHeap<Reverse<(Timestamp, u32)>>,
     /// The watermark on the wall clock.
@@ -54,7 +69,8 @@ impl Sessions {
             shared,
             gap,
             sessions: Vec::new(),
-            by_key: HashMap::new(),
+            by_key: HashTable::new(),
+            hasher: DefaultHashBuilder::default(),
             timers: BinaryHeap::new(),
             closed: NO_WATERMARK,
             bytes: 0,
@@ -63,27 +79,39 @@ impl Sessions {
 
     /// Starts a session that touches no other of its key.
     fn open(&mut self, key: &[u8], start: Timestamp, end: Timestamp) -> u32 {
-        let key = self.by_key.get_key_value(key).map_or_else(|| key.into(), |(shared, _)| shared.clone());
-        let slot = self.accumulators.allocate();
-        if self.sessions.len() <= slot as usize {
-            self.sessions.resize(slot as usize + 1, Session::default());
+        let (print, slot) = (Print::of(key), self.accumulators.allocate());
+        let Self { by_key, hasher, sessions, .. } = self;
+        if sessions.len() <= slot as usize {
+            sessions.resize(slot as usize + 1, Session::default());
         }
+        let entry = by_key.entry(
+            print.hash(hasher),
+            |known| known.is_of(print, key, sessions),
+            |known| known.print.hash(hasher),
+        );
+        let Timeline { slots, last, .. } =
+            entry.or_insert(Timeline { print, slots: Vec::new(), last: slot }).into_mut();
+        let key: Rc<[u8]> = slots.first().map_or_else(|| key.into(), |&other| sessions[other as usize].key.clone());
+        slots.insert(slots.partition_point(|&other| sessions[other as usize].start < start), slot);
+        *last = slots[slots.len() - 1];
         self.bytes += SESSION_BYTES + key.len();
-        self.sessions[slot as usize] = Session { key: key.clone(), start, end, rows: 0, fired: false, timer: None };
-        let slots = self.by_key.entry(key).or_default();
-        slots.insert(slots.partition_point(|&other| self.sessions[other as usize].start < start), slot);
+        sessions[slot as usize] = Session { key, start, end, rows: 0, fired: false, timer: None };
         self.set_timer(slot);
         slot
     }
 
     fn close(&mut self, slot: u32) {
-        let session = &mut self.sessions[slot as usize];
-        session.timer = None;
-        self.bytes -= SESSION_BYTES + session.key.len();
-        if let Some(slots) = self.by_key.get_mut(&session.key) {
-            slots.retain(|other| *other != slot);
-            if slots.is_empty() {
-                self.by_key.remove(&session.key);
+        self.sessions[slot as usize].timer = None;
+        let key = &self.sessions[slot as usize].key;
+        let print = Print::of(key);
+        self.bytes -= SESSION_BYTES + key.len();
+        if let Ok(mut entry) =
+            self.by_key.find_entry(print.hash(&self.hasher), |known| known.is_of(print, key, &self.sessions))
+        {
+            entry.get_mut().slots.retain(|other| *other != slot);
+            match entry.get().slots.last().copied() {
+                Some(last) => entry.get_mut().last = last,
+                None => drop(entry.remove()),
             }
         }
         self.accumulators.release(slot);
@@ -100,8 +128,15 @@ impl Sessions {
 
     /// The first session of `key` that the window of a row at `time` touches, and the second. There is no third,
     /// since every session is at least as long as that window.
+    #[inline(always)]
     fn touched(&self, key: &[u8], time: Timestamp) -> (Option<u32>, Option<u32>) {
-        let slots = self.by_key.get(key).map_or(&[][..], Vec::as_slice);
+        let print = Print::of(key);
+        let found = self.by_key.find(print.hash(&self.hasher), |known| known.is_of(print, key, &self.sessions));
+        let Some(Timeline { slots, last, .. }) = found else { return (None, None) };
+        let Session { start, end, .. } = self.sessions[*last as usize];
+        if time >= start {
+            return ((time <= end).then_some(*last), None);
+        }
         let first = slots.partition_point(|&slot| self.sessions[slot as usize].end < time);
         let mut touched =
             slots[first..].iter().copied().take_while(|&slot| self.sessions[slot as usize].start <= time + self.gap);
