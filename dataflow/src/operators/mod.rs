@@ -19,7 +19,7 @@ use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 
 pub use assigner::assign_watermarks;
 pub use first_row::FirstRow;
-pub use join::{IntervalJoin, JoinKind, TimeBounds, WindowJoin};
+pub use join::{IntervalJoin, JoinKind, TemporalJoin, TimeBounds, WindowJoin};
 pub use order::SortKey;
 pub use over::{Frame, Over};
 pub use rank::{Ties, WindowRank};

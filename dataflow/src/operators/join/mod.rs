@@ -4,6 +4,7 @@
 //! The two sides' keys must have the same types. A key with a NULL in it matches nothing.
 
 mod interval;
+mod temporal;
 mod window;
 
 use arrow::array::{ArrayRef, AsArray, RecordBatch, new_null_array};
@@ -11,6 +12,7 @@ use arrow::buffer::NullBuffer;
 use arrow::datatypes::SchemaRef;
 
 pub use interval::{IntervalJoin, TimeBounds};
+pub use temporal::TemporalJoin;
 pub use window::WindowJoin;
 
 use super::{field, rows_layout, schema_of};
@@ -53,7 +55,7 @@ impl JoinKind {
     }
 }
 
-/// What both joins do once they have found candidates.
+/// What all joins do once they have found candidates.
 #[derive(Clone)]
 struct Pairing {
     kind: JoinKind,

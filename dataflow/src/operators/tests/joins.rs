@@ -4,7 +4,7 @@ use super::windows::random_grid;
 use super::*;
 use crate::expression::ExpressionRef;
 use crate::operators::JoinKind::{self, Anti, Full, Inner, Left, Right, Semi};
-use crate::operators::{AssignWindows, Domain, IntervalJoin, Sort, TimeBounds, TimeColumn, WindowJoin};
+use crate::operators::{AssignWindows, Domain, IntervalJoin, Sort, TemporalJoin, TimeBounds, TimeColumn, WindowJoin};
 
 fn ids_agree(left: i64, right: i64) -> bool {
     (left + right) % 3 != 0
@@ -82,5 +82,32 @@ fn interval_join() {
         });
         let expected = nested_loops(kind, 3, &sides, |l, r| (lower..=upper).contains(&(l[TIME] - r[TIME])));
         assert_eq!(outcome.sorted(), expected, "seed {seed}");
+    }
+}
+
+#[test]
+fn temporal_join() {
+    for seed in SEEDS {
+        let random = &mut Rng::with_seed(seed);
+        let (inputs, is_outer) = ([(); 2].map(|()| Input::random(random, Input::DISORDER)), random.bool());
+        let sides =
+            inputs.each_ref().map(|input| input.rows.iter().map(|row| vec![row.key, row.time, row.id]).collect());
+        let outcome = run(random, &inputs.each_ref(), &[0, 1], |graph, inputs| {
+            let (keys, times) = ([vec![KEY], vec![KEY]], [TIME, TIME]);
+            TemporalJoin { is_outer, keys, times, condition: condition(3) }.add_to(
+                graph,
+                label(),
+                [inputs[0], inputs[1]],
+            )
+        });
+        let is_version = |left: &[i64], right: &[i64]| {
+            let earlier = inputs[1].rows.iter().filter(|row| row.key == left[KEY] && row.time <= left[TIME]);
+            earlier.max_by_key(|row| row.time).is_some_and(|last| last.id == right[ID])
+        };
+        assert_eq!(
+            outcome.sorted(),
+            nested_loops(if is_outer { Left } else { Inner }, 3, &sides, is_version),
+            "seed {seed}"
+        );
     }
 }
