@@ -96,6 +96,11 @@ pub trait Source: Send + Sync {
     /// What the positions of its rows count.
     fn position_unit(&self) -> PositionUnit;
 
+    /// Whether its readers give watermarks of their own, in [`Fetched::watermarks`].
+    fn emits_watermarks(&self) -> bool {
+        false
+    }
+
     /// Whether and how it looks for splits again.
     fn discovery(&self) -> Option<Discovery> {
         None

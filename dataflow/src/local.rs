@@ -26,6 +26,10 @@ impl Detached {
 }
 
 impl Source for Detached {
+    fn emits_watermarks(&self) -> bool {
+        true
+    }
+
     fn describe(&self) -> String {
         Self::DESCRIPTION.to_owned()
     }

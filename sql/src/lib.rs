@@ -18,6 +18,8 @@ mod functions;
 mod operators;
 mod plan;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod types;
 
 use std::path::Path;

@@ -191,6 +191,10 @@ impl<S: Source> Clone for Adapter<S> {
 }
 
 impl<S: Source> connector::Source for Adapter<S> {
+    fn emits_watermarks(&self) -> bool {
+        true
+    }
+
     fn describe(&self) -> String {
         "a Rust source".to_owned()
     }

@@ -127,17 +127,16 @@ impl AggregateTerm<'_> {
 
     /// A variance or a standard deviation, in the type of the mean.
     fn spread(&mut self, value: &Expr) -> Result<Expr> {
-        if self.distinct {
-            return Err(Error::new(format!("{} does not take DISTINCT", self.name)));
-        }
-        let wide = cast(value.clone(), &widened(value.ty()), self.zone)?;
-        let squares = self.measure(Function::Sum, &[self.call("*", [wide.clone(), wide.clone()])?]);
-        let [sum, count] = self.sum_and_count(&wide);
-        let centre = self.call("/", [self.call("*", [sum.clone(), sum])?, count.clone()])?;
+        let double = [cast(value.clone(), &Type::Double, self.zone)?];
+        let [squares, count] = [Function::Deviation, Function::Count].map(|function| self.measure(function, &double));
         let lost = Expr::long(i64::from(!self.name.ends_with("_POP")), Type::BigInt)?;
         let freedom = self.call("NULLIF", [self.call("-", [count, lost])?, Expr::long(0, Type::BigInt)?])?;
-        let variance = self.call("/", [self.call("-", [squares, centre])?, freedom])?;
-        let result = if self.name.starts_with("STDDEV") { self.call("SQRT", [variance])? } else { variance };
+        let variance = self.call("/", [squares, freedom])?;
+        let mut result = if self.name.starts_with("STDDEV") { self.call("SQRT", [variance])? } else { variance };
+        if value.ty().is_integer() {
+            // The cast cuts the fraction off, so a rounding error must not leave a whole number just short.
+            result = self.call("ROUND", [result, Expr::long(7, Type::Int)?])?;
+        }
         cast(result, &mean_type(value.ty()), self.zone)
     }
 

@@ -4,6 +4,7 @@
 
 mod library;
 mod numeric;
+mod running;
 mod values;
 
 use floodmark_dataflow::aggregate::{Aggregate, AggregateCall};
@@ -12,6 +13,7 @@ use floodmark_dataflow::text::excerpt;
 
 pub(crate) use library::{AggregateTerm, NAMES};
 use numeric::{Count, Fold, Number};
+use running::{Deviation, Rank};
 use values::{Choose, Distinct, Lag, List, Preference};
 
 use crate::expr::Expr;
@@ -32,6 +34,12 @@ pub(crate) enum Function {
     },
     /// The value from this many rows before the last, NULL or not.
     Lag(usize),
+    /// The sum of the squared distances of doubles from their mean.
+    Deviation,
+    /// The rank of the last time.
+    Rank {
+        dense: bool,
+    },
 }
 
 /// A [`Function`] with its arguments.
@@ -54,7 +62,7 @@ impl Measure {
 
     pub fn ty(&self) -> Type {
         match (self.function, self.argument_type()) {
-            (Function::Count, _) => Type::BigInt,
+            (Function::Count | Function::Rank { .. }, _) => Type::BigInt,
             (Function::Sum, Type::Decimal(_, scale)) => Type::Decimal(MAX_PRECISION, scale),
             (Function::List { .. }, item) => Type::array(item),
             (_, same) => same,
@@ -72,7 +80,7 @@ impl Measure {
     }
 
     pub fn depends_on_order(&self) -> bool {
-        !matches!(self.function, Function::Count | Function::Sum | Function::Min | Function::Max)
+        !matches!(self.function, Function::Count | Function::Sum | Function::Min | Function::Max | Function::Deviation)
     }
 
     /// The name in stored state's descriptions, so it never changes.
@@ -85,6 +93,9 @@ impl Measure {
             Function::First => "FIRST_VALUE",
             Function::Last => "LAST_VALUE",
             Function::List { .. } => "ARRAY_AGG",
+            Function::Deviation => "SQUARED_DEVIATION",
+            Function::Rank { dense: false } => "RANK",
+            Function::Rank { dense: true } => "DENSE_RANK",
             Function::Lag(rows) => return format!("LAG_{rows}"),
         }
         .to_owned()
@@ -109,6 +120,8 @@ impl Measure {
         let choose = |preference| self.wrap(Choose { ty: ty.arrow(), preference });
         match (self.function, &ty, ty.arrow().primitive_width()) {
             (Function::Count, ..) => self.wrap(Count),
+            (Function::Deviation, ..) => self.wrap(Deviation),
+            (Function::Rank { dense }, ..) => self.wrap(Rank { dense }),
             (Function::First, ..) => choose(Preference::First),
             (Function::Last, ..) => choose(Preference::Last),
             (Function::List { keeps_nulls }, ..) => self.wrap(List { item: ty, keeps_nulls }),

@@ -79,7 +79,7 @@ impl Binder<'_> {
     }
 
     fn join(&mut self, left: Rows, join: &Join) -> Planned<Rows> {
-        let Join { kind, right: source, constraint } = join;
+        let Join { kind, right: source, as_of, constraint } = join;
         if let SourceKind::Function { call, with_ordinality } = &source.kind
             && call.name == "UNNEST"
         {
@@ -108,6 +108,7 @@ impl Binder<'_> {
             }
             Constraint::None | Constraint::On(_) => Vec::new(),
         };
+        let as_of = as_of.as_ref().map(|time| self.terms(&left.scope, "FOR SYSTEM_TIME").bind(time)).transpose()?;
         let (split, mut scope) = (left.scope.width, left.scope);
         let mut on = Vec::new();
         let mut merged = Vec::new();
@@ -124,7 +125,7 @@ impl Binder<'_> {
             on = self.terms(&scope, "ON").condition(condition)?.conjuncts();
         }
         let sides = Box::new([left.tree, right.tree]);
-        Ok(Rows { tree: JoinTree::Join { sides, split, kind: *kind, on, place: source.place }, scope })
+        Ok(Rows { tree: JoinTree::Join { sides, split, kind: *kind, as_of, on, place: source.place }, scope })
     }
 
     /// The one value of a column that `USING` names.

@@ -153,8 +153,8 @@ impl Binder<'_> {
         } else {
             let time = columns.iter().find(|column| column.role.domain().is_some()).map_or("ts", |time| &time.name);
             format!(
-                "Window it: FROM TABLE(TUMBLE(TABLE t, DESCRIPTOR({time}), INTERVAL '1' MINUTE)) GROUP BY window_start, \
-                 window_end, ...; or use OVER for a running value on each row"
+                "Window it: FROM TABLE(TUMBLE(TABLE t, DESCRIPTOR({time}), INTERVAL '1' MINUTE)) \
+                 GROUP BY window_start, window_end, ...; or use OVER for a running value on each row"
             )
         };
         self.plan

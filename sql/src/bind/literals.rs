@@ -22,8 +22,8 @@ pub(super) fn number(text: &str) -> Result<Expr> {
     if let (Ok(value), "") = (i64::try_from(unscaled), fraction) {
         return Expr::long(value, if i32::try_from(value).is_ok() { Type::Int } else { Type::BigInt });
     }
-    let whole_digits =
-        whole.trim_start_matches(['-', '0']).len().max(usize::from(fraction.len() < MAX_PRECISION.into()));
+    let has_zero = !whole.trim_start_matches('-').is_empty() && fraction.len() < MAX_PRECISION.into();
+    let whole_digits = whole.trim_start_matches(['-', '0']).len().max(usize::from(has_zero));
     let precision = u8::try_from(whole_digits + fraction.len()).ok().filter(|digits| *digits <= MAX_PRECISION);
     let ty = Type::Decimal(precision.ok_or_else(unfit)?, fraction.len() as u8);
     Ok(Expr::literal(Arc::new(Decimal128Array::from(vec![unscaled]).with_data_type(ty.arrow())), ty))

@@ -97,6 +97,7 @@ impl Binder<'_> {
                 self.catalog.insert(name.text, Entry::View(view));
             }
             Statement::CreateTable(_) | Statement::CreateView { .. } => {}
+            Statement::SetOptions(name, options) => self.set_options(&name, options)?,
             Statement::CreateFunction(name) => {
                 if !self.functions.iter().any(|function| function.name.eq_ignore_ascii_case(&name.text)) {
                     let advice = "Java and Python functions cannot run here; write it in Rust and register it";

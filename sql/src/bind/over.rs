@@ -6,7 +6,7 @@ use floodmark_dataflow::text::suggest;
 use super::Binder;
 use super::select::Stage;
 use super::terms::{Deferred, Terms};
-use crate::aggregates::{self, Measure};
+use crate::aggregates::{self, Function, Measure};
 use crate::error::{Place, Planned};
 use crate::expr::Expr;
 use crate::plan::{OverWindow, SortTerm};
@@ -30,7 +30,16 @@ impl Terms<'_> {
             }
             "ROW_NUMBER" => place.refuse("ROW_NUMBER() takes no argument, and needs an ORDER BY within OVER"),
             "LEAD" => place.refuse("LEAD is not supported: the next row has not arrived yet. Use LAG on that row"),
-            "RANK" | "DENSE_RANK" => place.refuse(format!("{name} is not supported on a stream. Use ROW_NUMBER")),
+            "RANK" | "DENSE_RANK" => match window.order.as_slice() {
+                [time] if call.args.is_empty() && !time.descending && time.value.ty().is_timestamp() => {
+                    let rank = Measure::new(Function::Rank { dense: name != "RANK" }, vec![time.value.clone()]);
+                    let window = OverWindow { frame: Frame::Range(None), ..window };
+                    self.defer(Deferred::Over(window, rank), Type::BigInt, name, place)
+                }
+                _ => place.refuse(format!(
+                    "{name}() ranks only by a time attribute, ascending. For a Top-N, use ROW_NUMBER()"
+                )),
+            },
             _ if aggregates::NAMES.contains(&name) => self.aggregate(call, Some(window), place),
             _ => place.refuse(format!("{name} is not an aggregate for OVER.{}", suggest(name, aggregates::NAMES))),
         }

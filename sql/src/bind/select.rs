@@ -1,6 +1,6 @@
 //! `SELECT`.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use super::Binder;
 use super::scope::{Field, Scope};
@@ -143,11 +143,15 @@ fn items(terms: &mut Terms<'_>, items: &[Item]) -> Planned<Vec<Selected>> {
         }
     }
     // As in Flink, a name that is taken gets a number.
-    let mut taken = HashSet::new();
+    let mut next_numbers = HashMap::<String, usize>::new();
     for item in &mut selected {
-        let numbered = (0..).map(|number| format!("{}{number}", item.name));
-        let free = std::iter::once(item.name.clone()).chain(numbered).find(|name| taken.insert(name.clone()));
-        item.name = free.unwrap_or_default();
+        let wanted = item.name.clone();
+        while next_numbers.contains_key(&item.name) {
+            let next = next_numbers.entry(wanted.clone()).or_default();
+            item.name = format!("{wanted}{next}");
+            *next += 1;
+        }
+        next_numbers.insert(item.name.clone(), 0);
     }
     Ok(selected)
 }

@@ -57,11 +57,28 @@ impl Binder<'_> {
             }
             selected.push(name);
         }
-        let table = Rc::new(self.check_table(definition)?);
-        self.plan.place = name.place;
-        let scan = table.scan(&mut self.plan, &[]);
-        self.catalog.insert(name.text.clone(), Entry::Table(table, scan));
+        self.register(definition)?;
         rows.map_or(Ok(()), |rows| self.insert(rows, &name, Vec::new(), &selected))
+    }
+
+    /// A view is bound when it is created, so it would go on reading the table with the old options.
+    pub(super) fn set_options(&mut self, name: &Name, options: Vec<Property>) -> Planned<()> {
+        if let Entry::Table(_, scan) = self.entry(name)?
+            && self.plan.steps.iter().any(|step| step.inputs.contains(scan))
+        {
+            return name.place.refuse("ALTER TABLE must come before the views and queries that read the table");
+        }
+        let mut definition = self.table(name)?.definition.clone();
+        definition.options.extend(options);
+        self.register(definition)
+    }
+
+    fn register(&mut self, definition: CreateTable) -> Planned<()> {
+        let table = Rc::new(self.check_table(definition)?);
+        self.plan.place = table.definition.name.place;
+        let scan = table.scan(&mut self.plan, &[]);
+        self.catalog.insert(table.definition.name.text.clone(), Entry::Table(table, scan));
+        Ok(())
     }
 
     fn check_table(&self, definition: CreateTable) -> Planned<Table> {
@@ -99,8 +116,10 @@ impl Binder<'_> {
         if let Some((time, _)) = &time {
             columns[*time].role = Role::Time(Domain::Event);
         }
+        let in_key = |column: &Column| primary_key.iter().any(|key| key.text == column.name);
+        let primary_key = (0..columns.len()).filter(|index| in_key(&columns[*index])).collect();
         let stored = Stored { name: name.clone(), columns: stored, options: options.clone() };
-        Ok(Table { scan: Scan { stored, definitions, time }, columns, definition })
+        Ok(Table { scan: Scan { stored, definitions, primary_key, time }, columns, definition })
     }
 }
 

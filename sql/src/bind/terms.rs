@@ -21,7 +21,7 @@ const MAX_TYPE_DEPTH: usize = 32;
 const MAX_TYPE_PARTS: usize = 10_000;
 
 /// The functions that are called without parentheses.
-const NILADIC: [&str; 5] = ["CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP"];
+const NILADIC: [&str; 6] = ["CURRENT_DATE", "CURRENT_TIME", "CURRENT_TIMESTAMP", "LOCALTIME", "LOCALTIMESTAMP", "PI"];
 
 /// A call whose value comes from a step of its own.
 #[derive(Clone, PartialEq)]

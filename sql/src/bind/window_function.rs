@@ -22,8 +22,9 @@ pub(super) fn spans(kind: WindowKind, given: &[Option<(Expr, Place)>], place: Pl
             None => return place.refuse(format!("this window needs its {name}, such as INTERVAL '1' MINUTE")),
             Some((value, place)) => match value.as_long().filter(|_| *value.ty() == Type::Span) {
                 Some(span) if span > 0 || *name == "OFFSET" => span,
-                _ => {
-                    let wanted = "a constant, positive interval of days or less, such as INTERVAL '1' MINUTE";
+                Some(_) => return place.refuse(format!("a window's {name} must be positive")),
+                None => {
+                    let wanted = "a constant interval of days or less, such as INTERVAL '1' MINUTE";
                     return place.refuse(format!("a window's {name} must be {wanted}"));
                 }
             },
@@ -83,14 +84,6 @@ impl Binder<'_> {
         let spans = spans(kind, &intervals.collect::<Planned<Vec<_>>>()?, place)?;
         let windowing = self.plan.windowing((source, column(time)?), kind, spans, time.place)?;
         self.plan.place = place;
-        let windowed =
-            self.plan.window_function(source, windowing, partition.iter().map(column).collect::<Planned<_>>()?)?;
-        let names = self.plan.names(windowed);
-        match names[scope.width..].iter().find(|added| names[..scope.width].contains(added)) {
-            Some(name) => {
-                place.refuse(format!("the table has a column '{name}', which a window adds too. Rename it in a view"))
-            }
-            None => Ok(windowed),
-        }
+        self.plan.window_function(source, windowing, partition.iter().map(column).collect::<Planned<_>>()?)
     }
 }

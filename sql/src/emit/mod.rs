@@ -16,7 +16,7 @@ use prune::Columns;
 use crate::error::{At, Place, Planned};
 use crate::expr::Expr;
 use crate::operators::{Filter, Map, Unnest};
-use crate::plan::{Action, Job, Plan, StepId};
+use crate::plan::{Action, Job, Plan, RANK_RETRACTS, StepId};
 
 /// Rows pass down a chain of operators by recursion, and each stage takes a thread in every slot.
 const MAX_NODES: usize = 500;
@@ -75,7 +75,7 @@ impl Emitter<'_> {
         let step = &self.plan.steps[id];
         let columns: Vec<_> = used.iter().copied().collect();
         let stream = match &step.action {
-            Action::Refused(message) => return step.place.refuse(message),
+            Action::LastRow { .. } | Action::UpdatingRank => return step.place.refuse(RANK_RETRACTS),
             Action::Windowed(_) | Action::Numbered { .. } => return Ok(inputs.remove(0)),
             Action::Scan(scan) => return self.source(id, scan, used),
             Action::Values(rows) => self.values(id, rows, &columns),

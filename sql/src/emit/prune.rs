@@ -65,7 +65,7 @@ pub(super) fn read_columns(plan: &Plan, step: &Step, used: &Columns) -> Vec<Colu
             for (side, read) in sides.iter_mut().enumerate() {
                 read.extend(&join.keys[side]);
                 read.extend(match &join.reach {
-                    Reach::Window { ends, .. } => Some(ends[side]),
+                    Reach::Window { ends: times, .. } | Reach::Version(times) => Some(times[side]),
                     Reach::Interval(bounds) => Some(bounds.columns[side]),
                     Reach::All => None,
                 });
@@ -73,7 +73,7 @@ pub(super) fn read_columns(plan: &Plan, step: &Step, used: &Columns) -> Vec<Colu
             return sides;
         }
         Action::Limit { .. } | Action::Windowed(_) | Action::Numbered { .. } => {}
-        Action::Scan(_) | Action::Values(_) | Action::Refused(_) => {}
+        Action::Scan(_) | Action::Values(_) | Action::LastRow { .. } | Action::UpdatingRank => {}
     }
     vec![read]
 }

@@ -6,8 +6,8 @@ use floodmark_dataflow::aggregate::AggregateCall;
 use floodmark_dataflow::expression::ExpressionRef;
 use floodmark_dataflow::graph::{Label, OperatorSpec};
 use floodmark_dataflow::operators::{
-    AssignWindows, Domain, FirstRow, Frame, IntervalJoin, JoinKind, Over, Sort, SortKey, TimeBounds, TimeColumn,
-    Window, WindowAggregate, WindowJoin, WindowRank,
+    AssignWindows, Domain, FirstRow, Frame, IntervalJoin, JoinKind, Over, Sort, SortKey, TemporalJoin, TimeBounds,
+    TimeColumn, Window, WindowAggregate, WindowJoin, WindowRank,
 };
 use floodmark_dataflow::text::show_span;
 
@@ -155,6 +155,10 @@ impl Emitter<'_> {
                 detail.push(format!("{left} - {right} from {lower} to {upper}"));
                 ("interval join", Some(TimeBounds { columns: at(bounds.columns), ..bounds }))
             }
+            Reach::Version([time, _]) => {
+                detail.push(format!("the version at {}", names[0][time]));
+                ("temporal join", None)
+            }
             Reach::All => ("join", None),
         };
         let name =
@@ -164,7 +168,11 @@ impl Emitter<'_> {
             Reach::Window { ends, zone } => {
                 WindowJoin { kind, keys, ends: at(ends), zone, condition }.add_to(&mut self.graph, label, streams)
             }
-            _ => {
+            Reach::Version(times) => {
+                let join = TemporalJoin { is_outer: kind == JoinKind::Left, keys, times: at(times), condition };
+                join.add_to(&mut self.graph, label, streams)
+            }
+            Reach::Interval(_) | Reach::All => {
                 IntervalJoin { kind, keys, bounds, condition }.add_to(&mut self.graph, label, streams).at(step.place)?
             }
         };

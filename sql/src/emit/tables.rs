@@ -59,6 +59,12 @@ impl Emitter<'_> {
         let table = self.without_parallelism(scan.stored.table(time.as_mut(), settings)?);
         let source =
             self.connectors.source(table, &decoded, &self.graph.settings).map_err(|error| scan.stored.blame(&error))?;
+        if time.as_ref().is_some_and(|time| matches!(time.strategy, Strategy::FromSource)) && !source.emits_watermarks()
+        {
+            let message = "its connector makes no watermarks for SOURCE_WATERMARK(). Compute one, such as \
+                           ts - INTERVAL '5' SECOND";
+            return Err(scan.stored.blame(&Error::new(message)));
+        }
         let definition = |&index: &usize| scan.definitions[index].renumber(|stored| position(&decoded, stored));
         let (exprs, schema): (Vec<_>, _) = (columns.iter().map(definition).collect(), self.schema(id, &columns));
         let stored_names: Vec<_> =

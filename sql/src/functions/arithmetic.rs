@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use arrow::array::Int64Array;
+use arrow::array::{Decimal128Array, Int64Array};
 use arrow::compute::kernels::numeric;
 use floodmark_dataflow::{Error, Result};
 
 use super::Param::{Any, Number};
+use super::vector::{Divisor, longs, pairwise, unscaled};
 use super::{Call, Definition, calendar, decimal};
-use crate::expr::{Args, Expr, Purity, Row, from_longs, natives};
-use crate::types::{DecimalRule, Type};
+use crate::expr::{Expr, Purity, Row, from_longs};
+use crate::types::{DecimalRule, MAX_PRECISION, Type};
 
 pub(super) const FUNCTIONS: &[Definition] =
     &[("+,-,*,/,%", arithmetic), ("MOD", |call| call.other("%", call.args.clone()))];
@@ -64,9 +65,9 @@ fn numbers(call: Call) -> Result<Expr> {
         "+" => numeric::add_wrapping,
         "-" => numeric::sub_wrapping,
         "*" => numeric::mul_wrapping,
-        "/" if ty.is_integer() => return call.kernel(ty, |args, ty| divide(args, ty, i64::wrapping_div)),
+        "/" if ty.is_integer() => return divide(call, ty, Divisor::quotient, i64::wrapping_div),
         // A remainder has its divisor's type.
-        _ if ty.is_integer() => return call.kernel(right, |args, ty| divide(args, ty, i64::wrapping_rem)),
+        _ if ty.is_integer() => return divide(call, right, Divisor::remainder, i64::wrapping_rem),
         "/" => numeric::div,
         _ => numeric::rem,
     };
@@ -77,16 +78,21 @@ fn division_by_zero() -> Error {
     Error::new("division by zero. Guard the divisor with NULLIF(divisor, 0) or CASE")
 }
 
-fn divide(args: &Args<'_>, ty: &Type, operation: impl Fn(i64, i64) -> i64) -> Result<arrow::array::ArrayRef> {
-    let (dividends, divisor) = (&args.values[0].array, args.row(0).long(1));
-    if args.values[1].scalar && divisor != 0 && *dividends.data_type() == Type::BigInt.arrow() {
-        let results = natives::<i64>(dividends).iter().map(|dividend| operation(*dividend, divisor)).collect();
-        let results = Int64Array::new(results, args.nulls());
-        return if *ty == Type::BigInt { Ok(Arc::new(results)) } else { from_longs(results, ty) };
-    }
-    args.longs(ty, |row| match row.long(1) {
-        0 => Err(division_by_zero()),
-        divisor => Ok(operation(row.long(0), divisor)),
+fn divide(
+    call: Call,
+    ty: Type,
+    by_constant: impl Fn(Divisor, i64) -> i64 + Send + Sync + 'static,
+    by_column: fn(i64, i64) -> i64,
+) -> Result<Expr> {
+    let Some(divisor) = call.args[1].as_long().and_then(Divisor::new) else {
+        return call.long(ty, move |row| match row.long(1) {
+            0 => Err(division_by_zero()),
+            divisor => Ok(by_column(row.long(0), divisor)),
+        });
+    };
+    call.with_purity(Purity::Total).kernel(ty, move |args, ty| {
+        let results = longs(&args.values[0].array).iter().map(|dividend| by_constant(divisor, *dividend)).collect();
+        from_longs(Int64Array::new(results, args.nulls()), ty)
     })
 }
 
@@ -99,6 +105,19 @@ fn decimals(call: Call, (left, right): ((u8, u8), (u8, u8))) -> Result<Expr> {
         _ => (DecimalRule::Remainder, false),
     };
     let (precision, scale) = rule.result(left, right);
+    // Below the greatest precision, the type has room for every sum and product, and nothing is rounded.
+    if precision < MAX_PRECISION && matches!(rule, DecimalRule::Sum | DecimalRule::Product) {
+        let factor = |own: u8| 10_i128.pow((scale - own).into());
+        let (first, second) = (factor(left.1), if negated { -factor(right.1) } else { factor(right.1) });
+        return call.with_purity(Purity::Total).kernel(Type::Decimal(precision, scale), move |args, ty| {
+            let [a, b] = [0, 1].map(|arg| unscaled(&args.values[arg].array));
+            let results = match rule {
+                DecimalRule::Product => pairwise(&a, &b, i128::wrapping_mul),
+                _ => pairwise(&a, &b, |a, b| a.wrapping_mul(first).wrapping_add(b.wrapping_mul(second))),
+            };
+            Ok(Arc::new(Decimal128Array::new(results, args.nulls()).with_data_type(ty.arrow())))
+        });
+    }
     call.decimal(Type::Decimal(precision, scale), move |row: Row<'_>| {
         let second = if negated { -row.decimal(1) } else { row.decimal(1) };
         if second == 0 && matches!(rule, DecimalRule::Quotient | DecimalRule::Remainder) {

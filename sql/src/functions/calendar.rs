@@ -1,11 +1,13 @@
 //! Arithmetic on dates and times, and their fields.
 
+use arrow::array::Int64Array;
 use chrono::{Datelike, Months, NaiveDate};
 use floodmark_dataflow::{Error, Result};
 
 use super::Param::{Any, Integer, Text, Wall};
+use super::vector::{longs, pairwise};
 use super::{Call, Definition, cast};
-use crate::expr::{Expr, Moment, Purity};
+use crate::expr::{Expr, Moment, Purity, Row, from_longs};
 use crate::types::Type;
 
 pub(super) const DAY: i64 = 86_400_000;
@@ -84,7 +86,7 @@ fn add_months(millis: i64, months: i64) -> Result<i64> {
 pub(super) fn add_interval(call: Call) -> Result<Expr> {
     let (ty, sign) = (call.ty(0), if &*call.name == "-" { -1 } else { 1 });
     let (per_milli, in_months) = (ty.ticks_per_milli(), call.ty(1) == Type::Months);
-    let amount = move |row: crate::expr::Row<'_>| row.long(1).wrapping_mul(sign);
+    let amount = move |row: Row<'_>| row.long(1).wrapping_mul(sign);
     match ty {
         Type::Time(_) if in_months => Ok(call.args[0].clone()),
         Type::Time(_) => call.long(ty, move |row| (row.long(0) + amount(row) % DAY).rem_euclid(DAY)),
@@ -95,9 +97,12 @@ pub(super) fn add_interval(call: Call) -> Result<Expr> {
         _ if in_months => call.moment(ty, move |row| {
             add_months(row.moment(0).millis, amount(row)).map(|millis| Moment { millis, ..row.moment(0) })
         }),
-        _ => call
-            .with_purity(Purity::Total)
-            .long(ty, move |row| row.long(0).saturating_add(amount(row).saturating_mul(per_milli))),
+        _ => call.with_purity(Purity::Total).kernel(ty, move |args, ty| {
+            let [times, spans] = [0, 1].map(|arg| longs(&args.values[arg].array));
+            let moved =
+                pairwise(&times, &spans, |time, span| time.saturating_add(span.saturating_mul(sign * per_milli)));
+            from_longs(Int64Array::new(moved, args.nulls()), ty)
+        }),
     }
 }
 
@@ -125,11 +130,13 @@ fn timestamp_diff(call: Call) -> Result<Expr> {
     let alike =
         matches!((call.ty(1), call.ty(2)), (Type::Instant(_), Type::Instant(_)) | (Type::Time(_), Type::Time(_)));
     let call = if alike { call.takes(&[Text, Any, Any])? } else { call.takes(&[Text, Wall, Wall])? };
-    let millis = |row: crate::expr::Row<'_>| row.moment(2).millis.wrapping_sub(row.moment(1).millis);
+    let millis = |row: Row<'_>| row.moment(2).millis.wrapping_sub(row.moment(1).millis);
     match unit(&call.keyword(0))? {
+        // As in Flink, units below a second count whole seconds.
+        Unit::Millis(1) => call.int(move |row| millis(row) / 1000 * 1000),
         Unit::Millis(size) => call.int(move |row| millis(row) / size),
         Unit::Nanos(size) => call.long(if size == 1 { Type::BigInt } else { Type::Int }, move |row| {
-            millis(row).wrapping_mul(1_000_000 / size)
+            (millis(row) / 1000).wrapping_mul(1_000_000_000 / size)
         }),
         Unit::Months(size) => {
             call.int(move |row| whole_months(row.moment(1).millis, row.moment(2).millis).map(|m| m / size))

@@ -82,11 +82,12 @@ pub(super) struct Call {
     pub zone: Zone,
     purity: Purity,
     takes_nulls: bool,
+    folds: bool,
 }
 
 impl Call {
     pub fn new(name: &str, args: Vec<Expr>, zone: Zone) -> Self {
-        Self { name: name.into(), args, zone, purity: Purity::Pure, takes_nulls: false }
+        Self { name: name.into(), args, zone, purity: Purity::Pure, takes_nulls: false, folds: true }
     }
 
     /// The type of an argument, or that of NULL if it is missing.
@@ -161,6 +162,11 @@ impl Call {
         Self { takes_nulls: true, ..self }
     }
 
+    /// It stays a call even if its arguments are constant.
+    pub fn unfolded(self) -> Self {
+        Self { folds: false, ..self }
+    }
+
     pub fn kernel(
         self,
         ty: Type,
@@ -171,7 +177,8 @@ impl Call {
             let lenient = takes_nulls.then(|| args.with_nulls());
             kernel(lenient.as_ref().unwrap_or(args), &result)
         };
-        Ok(Expr::new(Op::Call(self.name, self.purity, Arc::new(kernel)), self.args, ty).folded())
+        let call = Expr::new(Op::Call(self.name, self.purity, Arc::new(kernel)), self.args, ty);
+        Ok(if self.folds { call.folded() } else { call })
     }
 
     pub fn boolean<R: Outcome<bool>>(self, compute: impl OfRow<R>) -> Result<Expr> {

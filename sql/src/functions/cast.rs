@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, ListArray, MapArray, StructArray, new_null_array};
-use arrow::datatypes::{DataType, Int32Type, Int64Type};
+use arrow::array::{
+    Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array, ListArray, MapArray, StructArray,
+    new_null_array,
+};
+use arrow::datatypes::DataType;
 use floodmark_dataflow::time::Zone;
 use floodmark_dataflow::{Error, Result};
 
 use super::calendar::DAY;
 use super::call::push;
+use super::vector::{longs, unscaled};
 use super::{Call, cast_text, decimal};
-use crate::expr::{Args, Expr, Moment, Purity, Value};
+use crate::expr::{Args, Expr, Moment, Purity, Value, from_longs};
 use crate::types::{Declared, Length, Type};
 
 /// The settings of a cast.
@@ -82,7 +86,7 @@ impl Caster {
             };
             return Err(Error::new(format!("{from} cannot be cast to {target}.{advice}")));
         }
-        let cheap = from.is_integer() && target.is_numeric();
+        let cheap = from.digits().is_some() && target.is_numeric() || from == Type::Float && *target == Type::Double;
         let call = Call::new(if self.lenient { "TRY_CAST" } else { "CAST" }, vec![value], self.zone);
         let call = call.with_purity(if cheap { Purity::Total } else { Purity::Pure });
         call.kernel(target.clone(), move |args, to| self.array(&args.values[0].array, &from, to))
@@ -94,8 +98,9 @@ impl Caster {
         match (from, to) {
             _ if from == to => Ok(array.clone()),
             (Type::Null, _) => Ok(new_null_array(&to.arrow(), array.len())),
-            (Type::Int, Type::BigInt) => {
-                Ok(Arc::new(array.as_primitive::<Int32Type>().unary::<_, Int64Type>(i64::from)))
+            _ if from.is_integer() && to.is_integer() => from_longs(Int64Array::new(longs(array), args.nulls()), to),
+            (_, Type::Double) if from.is_integer() => {
+                Ok(Arc::new(Float64Array::new(longs(array).iter().map(|value| *value as f64).collect(), args.nulls())))
             }
             (_, Type::String) => cast_text::write(self, &args, from),
             (Type::String, _) => cast_text::read(self, &args, to),
@@ -156,6 +161,18 @@ impl Caster {
     }
 }
 
+/// Exact numbers as decimals, if no digit is lost and all of them fit.
+fn without_rounding(args: &Args<'_>, from: &Type, to: &Type) -> Option<ArrayRef> {
+    let Type::Decimal(precision, scale) = *to else { return None };
+    let added = scale.checked_sub(from.digits()?.1)?;
+    let (values, factor) = (unscaled(&args.values[0].array), 10_i128.pow(added.into()));
+    if values.iter().map(|value| value.unsigned_abs()).max()? >= 10_u128.pow((precision - added).into()) {
+        return None;
+    }
+    let values = if added == 0 { values } else { values.iter().map(|value| value * factor).collect() };
+    Some(Arc::new(Decimal128Array::new(values, args.nulls()).with_data_type(to.arrow())))
+}
+
 /// Casts among numbers and Booleans, by Java's rules.
 fn number(args: &Args<'_>, from: &Type, to: &Type) -> Result<ArrayRef> {
     let scale = from.digits().map_or(0, |(_, scale)| i32::from(scale));
@@ -166,6 +183,7 @@ fn number(args: &Args<'_>, from: &Type, to: &Type) -> Result<ArrayRef> {
             value if value.is_finite() => Ok(decimal::of_double(value, *target as i8)),
             value => Err(Error::new(format!("{value} cannot be cast to {to}"))),
         }),
+        _ if let Some(widened) = without_rounding(args, from, to) => Ok(widened),
         (_, Type::Decimal(_, target)) => {
             args.decimals(to, |row| decimal::shift(row.decimal(0), i32::from(*target) - scale))
         }

@@ -22,6 +22,9 @@ pub(super) fn write(caster: Caster, args: &Args<'_>, from: &Type) -> Result<Arra
         Type::Date => args.texts(|row, out| text::write_date(out, row.long(0))),
         Type::Time(_) => args.texts(|row, out| {
             let time = row.moment(0);
+            // As in Flink, zeros at the end are dropped, down to one digit.
+            let needed = 1 + u8::from(time.millis % 100 != 0) + u8::from(time.millis % 10 != 0);
+            let fraction = Fraction::Digits(from.fraction_digits().min(needed));
             text::write_time_of_day(out, time.seconds() as u32, time.nanos_of_second(), fraction);
         }),
         Type::Timestamp(_) | Type::Instant(_) => args.texts(|row, out| {

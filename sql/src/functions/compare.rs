@@ -3,21 +3,25 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, BooleanArray};
+use arrow::array::{AsArray, BooleanArray, Datum};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::kernels::cmp;
 use arrow::compute::{SortOptions, is_null, not};
+use arrow::error::ArrowError;
 use floodmark_dataflow::key::{Encoded, KeyTable};
 use floodmark_dataflow::time::Zone;
 use floodmark_dataflow::{Error, Result};
 
-use super::Param::{Any, Boolean};
+use super::Param::{Any, Boolean, Double};
+use super::vector::pairwise;
 use super::{Call, Definition, cast, decimal};
-use crate::expr::{Expr, Op, Purity};
+use crate::expr::{Expr, Op, Purity, natives};
 use crate::types::{Type, common_type};
 
 /// Up to this many values of `IN` are compared one by one; more go into a hash table.
 const SHORT_LIST: usize = 4;
+
+type ColumnComparison = fn(&dyn Datum, &dyn Datum) -> Result<BooleanArray, ArrowError>;
 
 pub(super) const FUNCTIONS: &[Definition] = &[
     ("=,<>,<,<=,>,>=", compare),
@@ -43,8 +47,19 @@ pub(super) const FUNCTIONS: &[Definition] = &[
     }),
     ("BETWEEN", |call| {
         let call = call.takes(&[Any, Any, Any])?;
-        let bound = |name, arg: usize| call.other(name, [call.args[0].clone(), call.args[arg].clone()]);
-        call.other("AND", [bound(">=", 1)?, bound("<=", 2)?])
+        let bound = |name, limit: &Expr| call.other(name, [call.args[0].clone(), limit.clone()]);
+        let within = |low, high| call.other("AND", [bound(">=", low)?, bound("<=", high)?]);
+        match call.args[1].as_call() {
+            Some(("SYMMETRIC", [first])) => {
+                call.other("OR", [within(first, &call.args[2])?, within(&call.args[2], first)?])
+            }
+            _ => within(&call.args[1], &call.args[2]),
+        }
+    }),
+    // It marks the first bound of `BETWEEN`.
+    ("SYMMETRIC", |call| {
+        let ty = call.ty(0);
+        call.takes(&[Any])?.unfolded().kernel(ty, |args, _| Ok(args.values[0].array.clone()))
     }),
     ("IN", is_in),
     ("OVERLAPS", overlaps),
@@ -73,15 +88,14 @@ fn comparable(a: &Expr, b: &Expr, zone: Zone) -> Result<[Expr; 2]> {
 
 fn compare(call: Call) -> Result<Expr> {
     let mut call = call.takes(&[Any, Any])?.with_purity(Purity::Total);
-    let (kernel, holds): (fn(&dyn arrow::array::Datum, &dyn arrow::array::Datum) -> _, fn(Ordering) -> bool) =
-        match &*call.name {
-            "=" => (cmp::eq, Ordering::is_eq),
-            "<>" => (cmp::neq, Ordering::is_ne),
-            "<" => (cmp::lt, Ordering::is_lt),
-            "<=" => (cmp::lt_eq, Ordering::is_le),
-            ">" => (cmp::gt, Ordering::is_gt),
-            _ => (cmp::gt_eq, Ordering::is_ge),
-        };
+    let (kernel, holds): (ColumnComparison, fn(Ordering) -> bool) = match &*call.name {
+        "=" => (cmp::eq, Ordering::is_eq),
+        "<>" => (cmp::neq, Ordering::is_ne),
+        "<" => (cmp::lt, Ordering::is_lt),
+        "<=" => (cmp::lt_eq, Ordering::is_le),
+        ">" => (cmp::gt, Ordering::is_gt),
+        _ => (cmp::gt_eq, Ordering::is_ge),
+    };
     let ty = comparison_type(&call.ty(0), &call.ty(1))?;
     // A common type of 38 digits may have lost some of the scale.
     if let (Some((_, s1)), Some((_, s2)), Type::Decimal(_, scale)) = (call.ty(0).digits(), call.ty(1).digits(), &ty)
@@ -95,9 +109,7 @@ fn compare(call: Call) -> Result<Expr> {
         call.args = comparable(&call.args[0], &call.args[1], call.zone)?.into();
     }
     if ty.is_approximate() {
-        // Arrow orders NaN and tells the zeros apart; Java does neither.
-        let unordered = &*call.name == "<>";
-        call.boolean(move |row| row.double(0).partial_cmp(&row.double(1)).map_or(unordered, holds))
+        compare_doubles(call.takes(&[Double, Double])?)
     } else if ty.is_nested() {
         call.kernel(Type::Boolean, move |args, _| {
             let [a, b] = [0, 1].map(|arg| &args.values[arg].array);
@@ -109,6 +121,23 @@ fn compare(call: Call) -> Result<Expr> {
     }
 }
 
+/// Arrow orders NaN and tells the zeros apart; Java does neither.
+fn compare_doubles(call: Call) -> Result<Expr> {
+    let name = call.name.clone();
+    call.kernel(Type::Boolean, move |args, _| {
+        let [a, b] = [0, 1].map(|arg| natives::<f64>(&args.values[arg].array));
+        let holds: Vec<bool> = match &*name {
+            "=" => pairwise(&a, &b, |a, b| a == b),
+            "<>" => pairwise(&a, &b, |a, b| a != b),
+            "<" => pairwise(&a, &b, |a, b| a < b),
+            "<=" => pairwise(&a, &b, |a, b| a <= b),
+            ">" => pairwise(&a, &b, |a, b| a > b),
+            _ => pairwise(&a, &b, |a, b| a >= b),
+        };
+        Ok(Arc::new(BooleanArray::new(BooleanBuffer::collect_bool(holds.len(), |row| holds[row]), args.nulls())))
+    })
+}
+
 fn is_in(call: Call) -> Result<Expr> {
     let call = call.takes_many(&[Any, Any])?;
     let (value, list) = (&call.args[0], &call.args[1..]);
@@ -117,7 +146,8 @@ fn is_in(call: Call) -> Result<Expr> {
     let literals: Option<Vec<_>> = literals.iter().map(Expr::as_literal).collect();
     let Some(literals) = literals.filter(|all| all.len() > SHORT_LIST && !ty.is_approximate()) else {
         let tests = list.iter().map(|item| call.other("=", [value.clone(), item.clone()]));
-        return call.other("OR", tests.collect::<Result<Vec<_>>>()?);
+        let mut tests = tests.collect::<Result<Vec<_>>>()?;
+        return if tests.len() == 1 { Ok(tests.remove(0)) } else { call.other("OR", tests) };
     };
     let set = arrow::compute::concat(&literals.into_iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
     let (mut table, has_null) = (KeyTable::default(), set.logical_null_count() > 0);
@@ -127,7 +157,7 @@ fn is_in(call: Call) -> Result<Expr> {
     let set =
         arrow::array::ListArray::try_new(field, arrow::buffer::OffsetBuffer::from_lengths([set.len()]), set, None)?;
     let args = vec![cast(value.clone(), &ty, call.zone)?, Expr::literal(Arc::new(set), Type::array(ty))];
-    Call::new("IN", args, call.zone).kernel(Type::Boolean, move |args, _| {
+    Call::new("IN", args, call.zone).with_purity(Purity::Total).kernel(Type::Boolean, move |args, _| {
         let keys = Encoded::new(&[args.array(0)?], args.rows)?;
         let found: BooleanBuffer = keys.iter().map(|key| table.find(key).is_some()).collect();
         let unknown = has_null.then(|| NullBuffer::new(found.clone()));

@@ -8,16 +8,19 @@ use floodmark_dataflow::{Error, Result};
 use super::Param::{Any, Boolean};
 use super::{Call, Definition};
 use crate::expr::{Expr, Op};
+use crate::types::Type;
 
 pub(super) const FUNCTIONS: &[Definition] = &[
     ("CASE", case),
     ("CASE OF", |mut call| {
         let operand = call.args.remove(0);
         for arg in (0..call.args.len() - 1).step_by(2) {
-            call.args[arg] = call.other("=", [operand.clone(), call.args[arg].clone()])?;
+            call.args[arg] = call.other("IN", [std::slice::from_ref(&operand), call.args[arg].args()].concat())?;
         }
         case(call)
     }),
+    // It only carries the values to `CASE OF`.
+    ("WHEN VALUES", |call| Ok(Expr::new(Op::Coalesce, call.args, Type::Null))),
     ("IF", |call| case(call.takes(&[Boolean, Any, Any])?)),
     ("COALESCE", |call| coalesce(call.takes_many(&[Any])?)),
     ("IFNULL", |call| coalesce(call.takes(&[Any, Any])?)),
@@ -41,6 +44,9 @@ pub(crate) fn not_null(value: Expr, column: &str) -> Result<Expr> {
 }
 
 fn case(mut call: Call) -> Result<Expr> {
+    if call.args.len().is_multiple_of(2) {
+        return Err(call.mismatch("pairs of a condition and a result, and one more result"));
+    }
     let last = call.args.len() - 1;
     for arg in (0..last).step_by(2) {
         call.args[arg] = Call::new("WHEN", vec![call.args[arg].clone()], call.zone).takes(&[Boolean])?.args.remove(0);

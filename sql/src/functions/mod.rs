@@ -5,16 +5,23 @@ mod calendar;
 mod call;
 mod cast;
 mod cast_text;
+mod collection;
 mod compare;
 mod conditional;
 mod date_pattern;
 mod decimal;
+mod encoding;
+mod json_read;
+mod json_tree;
+mod json_write;
 mod math;
 mod nested;
 mod pattern;
+mod printf;
 mod string;
 mod temporal;
 mod user;
+mod vector;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
@@ -34,14 +41,19 @@ use crate::expr::Expr;
 /// The names of a function, separated by commas, and how to build a call of it.
 type Definition = (&'static str, fn(Call) -> Result<Expr>);
 
-const LIBRARY: [&[Definition]; 9] = [
+const LIBRARY: [&[Definition]; 14] = [
     arithmetic::FUNCTIONS,
     calendar::FUNCTIONS,
+    collection::FUNCTIONS,
     compare::FUNCTIONS,
     conditional::FUNCTIONS,
+    encoding::FUNCTIONS,
+    json_read::FUNCTIONS,
+    json_write::FUNCTIONS,
     math::FUNCTIONS,
     nested::FUNCTIONS,
     pattern::FUNCTIONS,
+    printf::FUNCTIONS,
     string::FUNCTIONS,
     temporal::FUNCTIONS,
 ];

@@ -101,8 +101,9 @@ pub(super) const FUNCTIONS: &[Definition] = &[
         })
     }),
     ("REVERSE", |call| call.takes(&[Text])?.text(|row, out| row.text(0).chars().rev().for_each(|c| push_char(out, c)))),
+    // These can make huge values from short text, which is no work for the planner.
     ("REPEAT", |call| {
-        call.takes(&[Text, Integer])?.text(|row, out| {
+        call.takes(&[Text, Integer])?.unfolded().text(|row, out| {
             let times = if row.text(0).is_empty() { 0 } else { count(row.long(1)) };
             check_length(row.text(0).len().saturating_mul(times), 0).map(|()| push(out, &row.text(0).repeat(times)))
         })
@@ -129,8 +130,11 @@ pub(super) const FUNCTIONS: &[Definition] = &[
     // Java's bytes have a sign.
     ("ASCII", |call| call.takes(&[Text])?.int(|row| row.bytes(0).first().map_or(0, |byte| i64::from(*byte as i8)))),
     ("CHR", |call| {
-        call.takes(&[Integer])?
-            .text(|row, out| (row.long(0) >= 0).then(|| push_char(out, char::from(row.long(0) as u8))).unwrap_or(()))
+        call.takes(&[Integer])?.text(|row, out| {
+            if row.long(0) >= 0 {
+                push_char(out, char::from(row.long(0) as u8));
+            }
+        })
     }),
     ("IS_ALPHA", |call| test(call, false, |text| text.chars().all(char::is_alphabetic))),
     ("IS_DIGIT", |call| test(call, true, |text| text.chars().all(char::is_numeric))),
@@ -196,7 +200,7 @@ fn change_case(call: Call, ascii: impl Fn(&u8) -> u8 + Send + Sync + 'static, an
 
 fn pad(call: Call) -> Result<Expr> {
     let on_left = &*call.name == "LPAD";
-    call.takes(&[Text, Integer, Text])?.text(move |row, out| -> Result<Option<()>> {
+    call.takes(&[Text, Integer, Text])?.unfolded().text(move |row, out| -> Result<Option<()>> {
         let (Ok(width), false) = (usize::try_from(row.long(1)), row.text(2).is_empty()) else { return Ok(None) };
         check_length(width, 0)?;
         let text = first_chars(row.text(0), width);

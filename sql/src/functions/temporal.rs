@@ -118,9 +118,8 @@ fn instant_of_text(call: Call) -> Result<Expr> {
     let call = call.takes_some(1, &[Text, Text, Text])?;
     let (pattern, zone) = (pattern(&call, 1, Flavor::Modern)?, call.prepare(2, "UTC", Zone::parse)?);
     let digits = call.keyword(1).matches('S').count().clamp(3, 9) as u8;
-    let session = (call.args.len() < 3).then_some(call.zone);
     call.moment(Type::Instant(digits), move |row| {
-        let zone = zone.with(row, |named| session.unwrap_or(*named))?;
+        let zone = zone.with(row, |named| *named)?;
         if row.arity() > 1 {
             return pattern.with(row, |pattern| read_instant(pattern, row.text(0), zone));
         }
@@ -133,15 +132,17 @@ fn instant_of_number(call: Call) -> Result<Expr> {
     let digits = call.args.get(1).map_or(Some(3), Expr::as_long).filter(|digits| (0..=9).contains(digits));
     let digits =
         digits.ok_or_else(|| Error::new("the precision of TO_TIMESTAMP_LTZ must be a constant from 0 to 9"))? as i32;
-    let (ty, scale) = (Type::Instant(digits.max(3) as u8), call.ty(0).digits().map(|(_, scale)| i32::from(scale)));
-    if call.ty(0).is_integer() && digits <= 3 {
+    // As in Flink, a decimal loses its fraction, and a double does not.
+    let call = if matches!(call.ty(0), Type::Decimal(..)) { call.cast(0, &Type::BigInt)? } else { call };
+    let (ty, is_whole) = (Type::Instant(digits.max(3) as u8), call.ty(0).is_integer());
+    if is_whole && digits <= 3 {
         let millis = move |row: Row<'_>| row.long(0).checked_mul(10_i64.pow(3 - digits as u32));
         return call.long(ty, move |row| millis(row).filter(|millis| FOUR_DIGIT_YEARS.contains(millis)));
     }
     call.moment(ty, move |row| {
-        let nanos = match scale {
-            Some(scale) => decimal::shift(row.decimal(0), 9 - digits - scale)?,
-            None => decimal::of_double(row.double(0), 9 - digits as i8)?,
+        let nanos = match is_whole {
+            true => decimal::shift(row.decimal(0), 9 - digits)?,
+            false => decimal::of_double(row.double(0), 9 - digits as i8)?,
         };
         let millis =
             i64::try_from(nanos.div_euclid(1_000_000)).ok().filter(|millis| FOUR_DIGIT_YEARS.contains(millis))?;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use floodmark_dataflow::operators::{Domain, JoinKind, TimeBounds, Window};
+use floodmark_dataflow::operators::{Domain, FirstRow, JoinKind, TimeBounds, Window};
 use floodmark_dataflow::time::Zone;
 
 use super::{Action, Bound, Column, Plan, Role, StepId};
@@ -17,6 +17,7 @@ pub(crate) enum JoinTree {
         sides: Box<[JoinTree; 2]>,
         split: usize,
         kind: JoinKind,
+        as_of: Option<Expr>,
         on: Vec<Expr>,
         place: Place,
     },
@@ -38,6 +39,8 @@ pub(crate) enum Reach {
         zone: Option<Zone>,
     },
     Interval(TimeBounds),
+    /// The version that held at its time. Holds each side's event time column.
+    Version([usize; 2]),
     All,
 }
 
@@ -77,7 +80,7 @@ impl Plan {
                 let input = self.join_tree(*input, early)?;
                 self.unnest(input, &collection, outer, with_ordinality)
             }
-            JoinTree::Join { sides, split, kind, mut on, place } => {
+            JoinTree::Join { sides, split, kind, as_of, mut on, place } => {
                 let (ranges, mut padded) = ([0..split, split..usize::MAX], padded_sides(kind));
                 for (padded, range) in padded.iter_mut().zip(&ranges) {
                     *padded &= !filters.iter().any(|filter| rejects_padding(filter, range));
@@ -96,41 +99,56 @@ impl Plan {
                 for (side, tree) in sides.into_iter().enumerate() {
                     let range = &ranges[side];
                     let keeps_unmatched = padded[1 - side] || kind == JoinKind::Anti && side == 0;
-                    let from_on = on.extract_if(.., |part| !keeps_unmatched && reads_only(part, range));
-                    let from_where = filters.extract_if(.., |part| !padded[side] && reads_only(part, range));
+                    // Without one of its versions, a table would seem to keep the one before.
+                    let moves = |part: &Expr| (side == 0 || as_of.is_none()) && reads_only(part, range);
+                    let from_on = on.extract_if(.., |part| !keeps_unmatched && moves(part));
+                    let from_where = filters.extract_if(.., |part| !padded[side] && moves(part));
                     let own = from_on.chain(from_where).map(|part| part.renumber(|index| index - range.start));
                     inputs[side] = self.join_tree(tree, own.collect())?;
                 }
                 self.place = place;
-                self.join(inputs, kind, on)?
+                self.join(inputs, kind, as_of, on)?
             }
         };
         self.filter(joined, filters)
     }
 
-    fn join(&mut self, inputs: [StepId; 2], kind: JoinKind, mut conditions: Vec<Expr>) -> Planned<StepId> {
+    fn join(
+        &mut self,
+        mut inputs: [StepId; 2],
+        mut kind: JoinKind,
+        as_of: Option<Expr>,
+        mut conditions: Vec<Expr>,
+    ) -> Planned<StepId> {
         let widths = inputs.map(|input| self.columns(input).len());
-        let reach = match self.take_window(inputs, &mut conditions)? {
-            Some(window) => window,
-            None => self.take_interval(inputs, &mut conditions).map_or(Reach::All, Reach::Interval),
-        };
-        self.check_join(kind, &reach)?;
-        let mut keys = [Vec::new(), Vec::new()];
-        conditions.retain(|condition| match equated(condition, widths[0]) {
-            Some(pair) => {
-                keys.iter_mut().zip(pair).for_each(|(keys, key)| keys.push(key));
-                false
+        let (reach, keys) = match as_of {
+            Some(time) => self.take_versions(&mut inputs, (kind, &time), &mut conditions)?,
+            None => {
+                let window = self.take_window(inputs, &mut conditions)?;
+                let reach = window.or_else(|| self.take_interval(inputs, &mut conditions).map(Reach::Interval));
+                let keys = conditions.iter().filter_map(|condition| equated(condition, widths[0])).collect();
+                conditions.retain(|condition| equated(condition, widths[0]).is_none());
+                (reach.unwrap_or(Reach::All), keys)
             }
-            None => true,
-        });
-        let [(left, left_keys), (right, right_keys)] = [0, 1].map(|side| self.extend(inputs[side], &keys[side]));
+        };
+        let keys = [0, 1].map(|side| keys.iter().map(|pair| pair[side].clone()).collect::<Vec<_>>());
+        let [(left, left_keys), (mut right, right_keys)] = [0, 1].map(|side| self.extend(inputs[side], &keys[side]));
         let (split, emits_pairs) = (self.columns(left).len(), !matches!(kind, JoinKind::Semi | JoinKind::Anti));
+        if kind == JoinKind::Semi && matches!(reach, Reach::All) && conditions.is_empty() {
+            // With one right row for each key, an inner join gives each left row once.
+            let first = FirstRow { keys: right_keys.clone(), event_time: None };
+            (right, kind) =
+                (self.add(Action::FirstRow(first), vec![right], self.columns(right).to_vec()), JoinKind::Inner);
+        }
+        self.check_join(kind, &reach)?;
         let mut columns = Vec::new();
-        for (side, input) in [left, right].into_iter().enumerate().filter(|(side, _)| *side == 0 || emits_pairs) {
+        let sides = if emits_pairs || kind == JoinKind::Inner { &[left, right][..] } else { &[left] };
+        for (side, &input) in sides.iter().enumerate() {
             columns.extend(self.columns(input).iter().enumerate().map(|(index, column)| match &reach {
                 _ if padded_sides(kind)[side] => column.with_role(Role::Plain),
                 Reach::Window { .. } => column.after_window(),
                 Reach::Interval(bounds) if bounds.columns[side] == index => column.with_role(Role::Time(bounds.domain)),
+                Reach::Version([time, _]) if side == 0 && *time == index => column.with_role(Role::Time(Domain::Event)),
                 _ => column.with_role(column.role.delayed()),
             }));
         }
@@ -144,9 +162,10 @@ impl Plan {
     fn check_join(&self, kind: JoinKind, reach: &Reach) -> Planned<()> {
         const BY_WINDOW: &str = "TUMBLE windows, with equal window_start and window_end";
         match (kind, reach) {
-            (_, Reach::Window { .. }) | (JoinKind::Inner, _) => Ok(()),
+            (_, Reach::Window { .. } | Reach::Version(_)) | (JoinKind::Inner, _) => Ok(()),
             (JoinKind::Semi | JoinKind::Anti, _) => self.place.refuse(format!(
-                "EXISTS or IN with a subquery has to keep or retract rows for ever. Put both sides into {BY_WINDOW}"
+                "without a window, a subquery takes only IN or EXISTS with equalities: NOT IN and NOT EXISTS would \
+                 have to retract rows. Put both sides into {BY_WINDOW}"
             )),
             (_, Reach::Interval(_)) => Ok(()),
             (_, Reach::All) => self.place.refuse(format!(
@@ -224,7 +243,7 @@ impl Plan {
 }
 
 /// The two keys of an equality between the sides, each over its own side's columns.
-fn equated(condition: &Expr, split: usize) -> Option<[Expr; 2]> {
+pub(super) fn equated(condition: &Expr, split: usize) -> Option<[Expr; 2]> {
     let ("=", left, right) = condition.as_comparison(|side| reads_only(side, &(0..split)))? else { return None };
     (reads_only(right, &(split..usize::MAX)) && left.ty().arrow() == right.ty().arrow())
         .then(|| [left.clone(), right.renumber(|index| index - split)])

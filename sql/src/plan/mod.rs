@@ -7,6 +7,7 @@ mod join;
 mod ordered;
 mod stateless;
 mod table;
+mod temporal;
 mod window;
 
 use std::rc::Rc;
@@ -17,7 +18,7 @@ use floodmark_dataflow::text::excerpt;
 use floodmark_dataflow::time::Zone;
 
 pub(crate) use join::{Join, JoinTree, Reach};
-pub(crate) use ordered::{OverWindow, SortTerm};
+pub(crate) use ordered::{OverWindow, RANK_RETRACTS, SortTerm};
 pub(crate) use table::{Output, Scan, Stored, Watermark};
 pub(crate) use window::{Bound, GroupWindow, WindowCall, WindowKind, Windowing};
 
@@ -111,8 +112,14 @@ pub(crate) enum Action {
         keys: Vec<usize>,
         order: Vec<SortKey>,
     },
-    /// Cannot run, and says why if a sink reads it.
-    Refused(String),
+    /// The last row of each key of `source`, by event time. Only a temporal join can read it.
+    LastRow {
+        source: StepId,
+        keys: Vec<usize>,
+        time: usize,
+    },
+    /// A ranking that would retract rows. It is refused only if a sink reads it.
+    UpdatingRank,
 }
 
 pub(crate) struct Step {
@@ -185,7 +192,8 @@ impl Plan {
         let advice = match self.columns(input).iter().find(|column| column.role.domain().is_some()) {
             Some(other) => format!("Use '{}'", other.name),
             None => "Declare one with WATERMARK FOR in CREATE TABLE, and pass it on unchanged: a computation, an \
-                     aggregate or a join without time bounds makes it an ordinary value. After a window, use window_time"
+                     aggregate or a join without time bounds makes it an ordinary value. After a window, use \
+                     window_time"
                 .to_owned(),
         };
         place.refuse(format!("{purpose} needs a time attribute, but '{name}' is an ordinary {ty}. {advice}"))

@@ -8,9 +8,9 @@ use crate::error::{At, Place, Planned};
 use crate::expr::Expr;
 use crate::types::Type;
 
-const TOP_N_RETRACTS: &str = "ROW_NUMBER() in this order would have to retract rows whenever a later one outranks \
-     them. Rank within a TUMBLE or HOP window, with window_start and window_end in PARTITION BY; or keep each key's \
-     first row, with ORDER BY a time attribute ASC and a row number of 1";
+pub(crate) const RANK_RETRACTS: &str = "ROW_NUMBER() in this order would have to retract rows whenever a later one \
+     outranks them. Rank within a TUMBLE or HOP window, with window_start and window_end in PARTITION BY; or keep each \
+     key's first row, with ORDER BY a time attribute ASC and a row number of 1";
 
 /// One element of an `ORDER BY`.
 #[derive(Clone, PartialEq)]
@@ -82,7 +82,10 @@ impl Plan {
         let (input, keys, calls) = self.prepare_measures(input, &window.partition, measures);
         let mut columns = self.columns_in_order_of(input, time.index);
         columns.extend(calls.iter().zip(measures).map(|(call, of)| Column::plain(call.result.name(), of.ty())));
-        Ok(self.add(Action::Over(Over { keys, time, frame: window.frame, calls }), vec![input], columns))
+        // As in Flink, rows that arrive in the same millisecond are not peers in an unbounded frame.
+        let by_arrival = time.domain == Domain::Processing && window.frame == Frame::Range(None);
+        let frame = if by_arrival { Frame::Rows(None) } else { window.frame };
+        Ok(self.add(Action::Over(Over { keys, time, frame, calls }), vec![input], columns))
     }
 
     /// The input's columns, perhaps some more, and then `ROW_NUMBER()`.
@@ -97,11 +100,7 @@ impl Plan {
                 let over = Over { keys: keys.clone(), time, frame: Frame::Rows(None), calls: vec![count] };
                 self.add(Action::Over(over), vec![source], with_number(self.columns_in_order_of(source, time.index)))
             }
-            (None, None) => self.add(
-                Action::Refused(TOP_N_RETRACTS.to_owned()),
-                Vec::new(),
-                with_number(self.columns(source).to_vec()),
-            ),
+            (None, None) => self.add(Action::UpdatingRank, Vec::new(), with_number(self.columns(source).to_vec())),
         };
         Ok(self.add(Action::Numbered { source, keys, order }, vec![numbered], self.columns(numbered).to_vec()))
     }
@@ -150,12 +149,20 @@ impl Plan {
         if let Some(ranked) = self.window_rank(source, &keys, &order, limit)? {
             return Ok((ranked, conditions));
         }
-        let Some(time) = self.only_time(source, &order).filter(|_| limit == 1) else {
-            return self.place.refuse(TOP_N_RETRACTS);
+        let columns = self.columns(source).to_vec();
+        let first = match (self.only_time(source, &order), order.as_slice()) {
+            (Some(TimeColumn { index, domain: Domain::Event, .. }), _) if limit == 1 => {
+                let columns = self.columns_in_order_of(source, index);
+                self.add(Action::FirstRow(FirstRow { keys, event_time: Some(index) }), vec![source], columns)
+            }
+            (Some(_), _) if limit == 1 => {
+                self.add(Action::FirstRow(FirstRow { keys, event_time: None }), vec![source], columns)
+            }
+            (_, [last]) if limit == 1 && columns[last.column].role.domain() == Some(Domain::Event) => {
+                self.add(Action::LastRow { source, keys, time: last.column }, Vec::new(), columns)
+            }
+            _ => self.add(Action::UpdatingRank, Vec::new(), columns),
         };
-        let event_time = (time.domain == Domain::Event).then_some(time.index);
-        let columns = event_time.map_or(self.columns(source).to_vec(), |time| self.columns_in_order_of(source, time));
-        let first = self.add(Action::FirstRow(FirstRow { keys, event_time }), vec![source], columns);
         let mut exprs = self.all_columns(first);
         exprs.push(Expr::long(1, Type::BigInt).at(self.place)?);
         Ok((self.compute(first, exprs), conditions))

@@ -29,6 +29,8 @@ pub(crate) struct Scan {
     pub stored: Stored,
     /// Each of the table's columns, from the stored ones.
     pub definitions: Vec<Expr>,
+    /// The columns of its primary key, if it has one.
+    pub primary_key: Vec<usize>,
     /// The event time column.
     pub time: Option<(usize, Watermark)>,
 }

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use floodmark_dataflow::Result;
 use floodmark_dataflow::operators::{Domain, Grid, TimeColumn, Window, WindowAggregate};
 use floodmark_dataflow::text::show_span;
 use floodmark_dataflow::time::Zone;
-use floodmark_dataflow::{Error, Result};
 
 use super::{Action, Column, Plan, Role, StepId};
 use crate::aggregates::{Function, Measure};
@@ -66,8 +66,7 @@ impl Windowing {
             (WindowKind::Tumble, [size, offset, _]) => Window::Grid(Grid::tumble(size, offset)?),
             (WindowKind::Hop, [slide, size, offset]) => Window::Grid(Grid::hop(size, slide, offset)?),
             (WindowKind::Cumulate, [step, size, offset]) => Window::Grid(Grid::cumulate(size, step, offset)?),
-            (WindowKind::Session, [gap, ..]) if gap > 0 => Window::Session(gap),
-            (WindowKind::Session, _) => return Err(Error::new("a session's gap must be positive")),
+            (WindowKind::Session, [gap, ..]) => Window::Session(gap),
         };
         Ok(Self { kind, spans, window, domain: time.domain, zone: time.zone })
     }
@@ -158,7 +157,12 @@ impl Plan {
             _ => role.domain().map_or(Role::Plain, Role::Time),
         };
         let own = self.columns(source).iter().map(|column| column.with_role(role(column.role)));
-        let columns: Vec<_> = own.chain(windowing.columns()).collect();
+        let mut columns: Vec<_> = own.collect();
+        // The bounds of an earlier window give up their names.
+        for column in columns.iter_mut().filter(|own| windowing.columns().iter().any(|added| added.name == own.name)) {
+            column.name.push('0');
+        }
+        columns.extend(windowing.columns());
         let rows = match windowing.kind {
             WindowKind::Session => self.session_rows(&call)?,
             _ => self.add(Action::AssignWindows(time, windowing), vec![source], columns.clone()),

@@ -29,6 +29,8 @@ pub(crate) enum Statement {
         columns: Vec<Name>,
         query: Query,
     },
+    /// `ALTER TABLE name SET (...)`.
+    SetOptions(Name, Vec<Property>),
     /// Names a function that the program has registered.
     CreateFunction(Name),
     Drop {
@@ -45,6 +47,7 @@ pub(crate) enum Statement {
     Select(Query),
 }
 
+#[derive(Clone)]
 pub(crate) struct CreateTable {
     pub name: Name,
     pub if_absent: bool,
@@ -70,6 +73,7 @@ pub(crate) enum ColumnKind {
 }
 
 /// `LIKE table (EXCLUDING OPTIONS ...)`, with each pair of words in upper case.
+#[derive(Clone)]
 pub(crate) struct Like {
     pub table: Name,
     pub rules: Vec<(&'static str, &'static str)>,
@@ -222,6 +226,8 @@ pub(crate) enum SourceKind {
 pub(crate) struct Join {
     pub kind: JoinKind,
     pub right: Source,
+    /// The time after `FOR SYSTEM_TIME AS OF`.
+    pub as_of: Option<Term>,
     pub constraint: Constraint,
 }
 

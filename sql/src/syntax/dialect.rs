@@ -20,7 +20,7 @@ use crate::error::Place;
 use crate::types::Declared;
 
 /// Words that `sqlparser` reads well at the start of an expression.
-const LEFT_TO_PARSER: [&str; 6] = ["CASE", "EXISTS", "FALSE", "NOT", "NULL", "TRUE"];
+const LEFT_TO_PARSER: [&str; 5] = ["EXISTS", "FALSE", "NOT", "NULL", "TRUE"];
 
 /// Words that cannot start an expression, and show that one is missing.
 const RESERVED: [&str; 16] = [
@@ -71,11 +71,15 @@ impl Dialect for Flink {
         true
     }
 
+    fn supports_table_versioning(&self) -> bool {
+        true
+    }
+
     fn supports_limit_comma(&self) -> bool {
         true
     }
 
-    /// Without this, a `CASE` that cannot be read is taken for a column, and the error lands far from its cause.
+    /// Without this, a `NOT` whose operand cannot be read is taken for a column, and the error is misplaced.
     fn is_reserved_for_identifier(&self, _: Keyword) -> bool {
         true
     }
@@ -114,6 +118,9 @@ impl Flink {
                 let items = parser.parse_comma_separated(Parser::parse_expr)?;
                 parser.expect_token(&Token::RBracket).map(|_| items)?
             }
+            ("CASE", _) => case(parser, &mut name)?,
+            ("ASYMMETRIC", _) => return parser.parse_subexpr(self.prec_value(Precedence::Between)),
+            ("SYMMETRIC", _) => vec![parser.parse_subexpr(self.prec_value(Precedence::Between))?],
             ("TABLE", Token::Word(_) | Token::LParen) => table_argument(parser)?,
             (_, Token::LParen) => {
                 parser.advance_token();
@@ -167,6 +174,31 @@ fn separated(parser: &mut Parser<'_>, first: Expr, keywords: &[&'static str]) ->
         args.push(parser.parse_expr()?);
     }
     Ok(args)
+}
+
+/// The operand if there is one, each condition or value with its result, and the result of `ELSE`.
+fn case(parser: &mut Parser<'_>, name: &mut Ident) -> Parsed<Vec<Expr>> {
+    let mut args = Vec::new();
+    let has_operand = !parser.sees("WHEN");
+    if has_operand {
+        name.value = "CASE OF".to_owned();
+        args.push(parser.parse_expr()?);
+    }
+    parser.need("WHEN")?;
+    loop {
+        args.push(match has_operand {
+            true => call(Ident::with_span(name.span, "WHEN VALUES"), parser.parse_comma_separated(Parser::parse_expr)?),
+            false => parser.parse_expr()?,
+        });
+        parser.need("THEN")?;
+        args.push(parser.parse_expr()?);
+        match parser.need_any(&["WHEN", "ELSE", "END"])? {
+            "WHEN" => continue,
+            "ELSE" => args.push(parser.parse_expr().and_then(|last| parser.need("END").map(|()| last))?),
+            _ => args.push(Expr::Value(Value::Null.into())),
+        }
+        return Ok(args);
+    }
 }
 
 /// A unit of time, in the singular.

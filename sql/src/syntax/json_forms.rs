@@ -11,7 +11,8 @@ use super::dialect::word;
 /// Reads up to the closing parenthesis, with defaults filled in. Gives `None` for any other function.
 pub(super) fn arguments(parser: &mut Parser<'_>, function: &str) -> Parsed<Option<Vec<Expr>>> {
     Ok(Some(match function {
-        "JSON_OBJECT" | "JSON_ARRAY" => constructor(parser, function == "JSON_OBJECT")?,
+        "JSON_OBJECT" | "JSON_OBJECTAGG" => constructor(parser, true)?,
+        "JSON_ARRAY" | "JSON_ARRAYAGG" => constructor(parser, false)?,
         "JSON_EXISTS" | "JSON_VALUE" | "JSON_QUERY" => {
             let mut args = vec![parser.parse_expr()?];
             parser.expect_token(&Token::Comma)?;

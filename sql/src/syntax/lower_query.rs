@@ -5,7 +5,7 @@ use sqlparser::ast::{self as sql, Expr, SetExpr, TableFactor};
 
 use super::Lowering;
 use super::ast::{
-    Alias, Body, Constraint, Grouping, Item, Join, Name, Over, Query, Select, Source, SourceKind, TermKind,
+    Alias, Body, Constraint, Grouping, Item, Join, Name, Over, Query, Select, Source, SourceKind, Term, TermKind,
 };
 use crate::error::Planned;
 
@@ -153,11 +153,14 @@ impl Lowering<'_> {
     /// All of `FROM` as one chain of joins, in which a comma is a join with no condition.
     fn from(&mut self, tables: &[sql::TableWithJoins]) -> Planned<Option<Source>> {
         let Some((first, _)) = tables.split_first() else { return Ok(None) };
+        if let Some(time) = self.version(&first.relation)? {
+            return time.place.refuse("FOR SYSTEM_TIME AS OF belongs on the right side of a JOIN");
+        }
         let (first, mut joins) = (self.source(&first.relation)?, Vec::new());
         for (index, table) in tables.iter().enumerate() {
             if index > 0 {
-                let right = self.source(&table.relation)?;
-                joins.push(Join { kind: JoinKind::Inner, right, constraint: Constraint::None });
+                let (right, as_of) = (self.source(&table.relation)?, self.version(&table.relation)?);
+                joins.push(Join { kind: JoinKind::Inner, right, as_of, constraint: Constraint::None });
             }
             for join in &table.joins {
                 joins.push(self.join(join)?);
@@ -168,7 +171,7 @@ impl Lowering<'_> {
 
     fn join(&mut self, join: &sql::Join) -> Planned<Join> {
         use sql::JoinOperator as Op;
-        let right = self.source(&join.relation)?;
+        let (right, as_of) = (self.source(&join.relation)?, self.version(&join.relation)?);
         let (kind, constraint) = match &join.join_operator {
             Op::Join(on) | Op::Inner(on) | Op::CrossJoin(on) => (JoinKind::Inner, on),
             Op::Left(on) | Op::LeftOuter(on) => (JoinKind::Left, on),
@@ -187,7 +190,17 @@ impl Lowering<'_> {
             sql::JoinConstraint::None if matches!(join.join_operator, Op::CrossJoin(_)) => Constraint::None,
             _ => return right.place.refuse("this join needs a condition: add ON or USING"),
         };
-        Ok(Join { kind, right, constraint })
+        Ok(Join { kind, right, as_of, constraint })
+    }
+
+    fn version(&mut self, factor: &TableFactor) -> Planned<Option<Term>> {
+        match factor {
+            TableFactor::Table { version: Some(sql::TableVersion::ForSystemTimeAsOf(time)), .. } => {
+                self.optional(Some(time))
+            }
+            TableFactor::Table { version: Some(_), .. } => self.unsupported("this way to name a version of a table"),
+            _ => Ok(None),
+        }
     }
 
     fn source(&mut self, factor: &TableFactor) -> Planned<Source> {

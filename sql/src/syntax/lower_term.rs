@@ -90,13 +90,6 @@ impl<'a> Lowering<'a> {
                 }
                 operand => Term::call(operand.place, "-", vec![operand]),
             }),
-            Expr::Case { case_token, operand, conditions, else_result, .. } => {
-                let place = self.visit(case_token.0.span);
-                let branches = conditions.iter().flat_map(|branch| [&branch.condition, &branch.result]);
-                let mut args = self.terms(operand.as_deref().into_iter().chain(branches))?;
-                args.push(self.optional(else_result.as_deref())?.unwrap_or(Term { place, kind: TermKind::Null }));
-                Ok(Term::call(place, if operand.is_some() { "CASE OF" } else { "CASE" }, args))
-            }
             Expr::Subquery(query) => {
                 let query = self.query(query)?;
                 Ok(Term { place: query.place, kind: TermKind::Query(Box::new(query)) })
@@ -255,7 +248,12 @@ impl<'a> Lowering<'a> {
     }
 
     pub fn call(&mut self, name: &sql::ObjectName, args: &[sql::FunctionArg]) -> Planned<(Place, Call)> {
+        let is_quoted = name.0.last().and_then(|part| part.as_ident()?.quote_style).is_some();
         let name = self.path(name).pop().map(|name| name.text.to_uppercase()).unwrap_or_default();
+        // Names with a space are kept for the calls that special syntax turns into.
+        if is_quoted && name.contains(' ') {
+            return self.place.refuse("the name of a function cannot hold a space");
+        }
         let (place, mut call) = (self.place, Call { name, ..Call::default() });
         for arg in args {
             let value = match arg {

@@ -4,21 +4,34 @@ use sqlparser::tokenizer::Token;
 
 use super::ast::{Name, Property, Statement};
 use super::cursor::{Cursor, is_word};
+use super::lower_query::is_default_namespace;
 use super::{Failure, Reader, place_of};
 
 const QUERY_STARTS: [&str; 3] = ["SELECT", "WITH", "VALUES"];
 
 impl Reader<'_> {
-    /// Reads up to the semicolon. The words around a statement set, which change nothing here, give no statement.
+    /// Reads up to the semicolon. Words that change nothing, such as those around a statement set, give no statement.
     pub(super) fn statement(&mut self) -> Result<Option<Statement>, Failure> {
         self.parser.eat_any(&["EXECUTE STATEMENT SET BEGIN", "BEGIN STATEMENT SET", "EXECUTE", "END"]);
         let place = place_of(self.parser.peek_token_ref().span.start);
-        let starts = ["SET", "RESET", "CREATE", "DROP", "INSERT INTO", "INSERT OVERWRITE"];
+        let starts =
+            ["SET", "RESET", "CREATE", "ALTER TABLE", "DROP", "USE CATALOG", "USE", "INSERT INTO", "INSERT OVERWRITE"];
         let statement = match self.parser.eat_any(&starts) {
             Some("SET") => Statement::Set(self.setting()?),
             Some("RESET") if self.at_end() => Statement::Reset(None),
             Some("RESET") => Statement::Reset(Some(self.setting_key()?)),
             Some("CREATE") => self.create()?,
+            Some("ALTER TABLE") => {
+                let name = self.parser.table_name()?;
+                self.parser.need("SET")?;
+                Statement::SetOptions(name, self.parser.properties()?)
+            }
+            Some("USE CATALOG" | "USE") if is_default_namespace(&self.parser.table_name()?.text) && self.at_end() => {
+                return Ok(None);
+            }
+            Some("USE CATALOG" | "USE") => {
+                return Err(place.problem("there is only default_catalog.default_database. Leave USE out").into());
+            }
             Some("DROP") => {
                 self.parser.eat("TEMPORARY");
                 let view = self.parser.need_any(&["TABLE", "VIEW"])? == "VIEW";
@@ -29,7 +42,9 @@ impl Reader<'_> {
             Some(_) => return Err(place.problem("a stream cannot overwrite a table. Use INSERT INTO").into()),
             None if self.at_end() => return Ok(None),
             None if self.at_query() => Statement::Select(self.query()?),
-            None => self.parser.wanted("SET, RESET, CREATE, DROP, INSERT INTO, SELECT or a STATEMENT SET")?,
+            None => {
+                self.parser.wanted("SET, RESET, CREATE, ALTER TABLE, DROP, INSERT INTO, SELECT or a STATEMENT SET")?
+            }
         };
         if !self.at_end() {
             self.parser.wanted("';' at the end of the statement")?

@@ -15,12 +15,6 @@ const MAX_SCRIPT_BYTES: usize = 1 << 20;
 /// The most operators in one chain. The parser makes each the parent of the last, and its tree is freed by recursion.
 const MAX_CHAIN: usize = 10_000;
 
-/// Clauses that are refused on sight, by their first two words.
-const REFUSED: [(&str, &str, &str); 2] = [
-    ("FOR", "SYSTEM_TIME", "temporal and lookup joins are not supported. Use an interval join or a window join"),
-    ("MATCH_RECOGNIZE", "", "MATCH_RECOGNIZE is not supported. Use LAG with OVER, or a process function in Rust"),
-];
-
 type Hints = HashMap<Place, Vec<Property>>;
 
 /// The tokens without white space, and the `OPTIONS` hints by the place of the token before each.
@@ -50,13 +44,9 @@ pub(super) fn read(text: &str, dialect: &Flink) -> Planned<(Vec<TokenWithSpan>, 
             _ => tokens.push(token),
         }
     }
-    for pair in tokens.windows(2) {
-        let starts = |first, second: &str| {
-            is_word(&pair[0].token, first) && (second.is_empty() || is_word(&pair[1].token, second))
-        };
-        if let Some((.., message)) = REFUSED.iter().find(|(first, second, _)| starts(first, second)) {
-            return place_of(pair[0].span.start).refuse(*message);
-        }
+    if let Some(clause) = tokens.iter().find(|token| is_word(&token.token, "MATCH_RECOGNIZE")) {
+        let advice = "Use LAG with OVER, or a process function in Rust";
+        return place_of(clause.span.start).refuse(format!("MATCH_RECOGNIZE is not supported. {advice}"));
     }
     check_depth(&tokens)?;
     Ok((tokens, hints))

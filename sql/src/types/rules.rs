@@ -68,6 +68,9 @@ impl Type {
             (Self::Row(from), Self::Row(to)) => {
                 from.len() == to.len() && from.iter().zip(to.iter()).all(|(from, to)| from.1.is_assignable_to(&to.1))
             }
+            (Self::Double, Self::Float) => false,
+            _ if target.is_integer() && self.is_numeric() => self.is_integer() && self.digits() <= target.digits(),
+            (Self::Timestamp(_), Self::Time(_)) => true,
             _ => common_type(self, target).is_some(),
         }
     }

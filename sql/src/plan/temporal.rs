@@ -1,0 +1,86 @@
+//! `FOR SYSTEM_TIME AS OF`: the rows of a table as versions, each of which holds until the next of its key.
+
+use floodmark_dataflow::operators::{Domain, JoinKind};
+
+use super::join::equated;
+use super::{Action, Plan, Reach, StepId};
+use crate::error::Planned;
+use crate::expr::Expr;
+
+/// All versions of a table, with the columns of its key and of its event time.
+struct Versions {
+    step: StepId,
+    keys: Vec<usize>,
+    time: usize,
+}
+
+/// An integer without the cast that a comparison with a wider one has put around it.
+fn before_widening(value: &Expr) -> &Expr {
+    match value.as_call() {
+        Some(("CAST", [narrow])) if narrow.ty().is_integer() && value.ty().digits() > narrow.ty().digits() => narrow,
+        _ => value,
+    }
+}
+
+impl Plan {
+    /// For a table with a primary key, or a view of each key's last row, that passes on its key and its time.
+    fn versions(&mut self, step: StepId) -> Option<Versions> {
+        match self.steps[step].action.clone() {
+            Action::Scan(scan) if !scan.primary_key.is_empty() => {
+                Some(Versions { step, keys: scan.primary_key.clone(), time: scan.time.as_ref()?.0 })
+            }
+            Action::LastRow { source, keys, time } => Some(Versions { step: source, keys, time }),
+            Action::Project(exprs) => {
+                let below = self.versions(self.steps[step].inputs[0])?;
+                let position = |column: &usize| exprs.iter().position(|expr| expr.as_column() == Some(*column));
+                let (keys, time) = (below.keys.iter().map(position).collect::<Option<_>>()?, position(&below.time)?);
+                let items = self.names(step).into_iter().map(str::to_owned).zip(exprs).collect();
+                Some(Versions { step: self.project(below.step, items), keys, time })
+            }
+            _ => None,
+        }
+    }
+
+    /// Replaces the right input by its versions, and takes the conditions on its key.
+    pub(super) fn take_versions(
+        &mut self,
+        inputs: &mut [StepId; 2],
+        (kind, as_of): (JoinKind, &Expr),
+        conditions: &mut Vec<Expr>,
+    ) -> Planned<(Reach, Vec<[Expr; 2]>)> {
+        if !matches!(kind, JoinKind::Inner | JoinKind::Left) {
+            return self.place.refuse("a temporal join is an inner join or a LEFT JOIN");
+        }
+        let Some(time) = as_of.as_column().filter(|_| self.role(inputs[0], as_of).domain() == Some(Domain::Event))
+        else {
+            return self.place.refuse(
+                "FOR SYSTEM_TIME AS OF takes an event time attribute of the left side. Lookup joins, in processing \
+                 time, are not supported",
+            );
+        };
+        let Some(versions) = self.versions(inputs[1]) else {
+            return self.place.refuse(
+                "a temporal join needs a table with a PRIMARY KEY and a WATERMARK, or a view that keeps each key's \
+                 last row by event time, with that key, that time and no other filter",
+            );
+        };
+        inputs[1] = versions.step;
+        if self.columns(versions.step)[versions.time].ty.arrow() != as_of.ty().arrow() {
+            return self.place.refuse("a temporal join needs TIMESTAMP on both sides, or TIMESTAMP_LTZ on both");
+        }
+        let (split, mut keys) = (self.columns(inputs[0]).len(), Vec::new());
+        for key in versions.keys {
+            let is_key = |value: &Expr| before_widening(value).as_column() == Some(key);
+            let on_key = |(at, part)| Some((at, equated(part, split).filter(|[_, right]| is_key(right))?));
+            let Some((at, pair)) = conditions.iter().enumerate().find_map(on_key) else {
+                let name = &self.columns(versions.step)[key].name;
+                return self
+                    .place
+                    .refuse(format!("a temporal join needs an equality on '{name}', the key of the versions"));
+            };
+            conditions.remove(at);
+            keys.push(pair);
+        }
+        Ok((Reach::Version([time, versions.time]), keys))
+    }
+}
