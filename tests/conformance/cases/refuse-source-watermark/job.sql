@@ -1,0 +1,12 @@
+-- Files carry no watermarks of their own.
+CREATE TABLE departures (
+  id BIGINT, scheduled TIMESTAMP(3), epoch_ms BIGINT, carrier STRING, flight INT, origin STRING, dest STRING,
+  dep_delay INT, arr_delay INT, distance INT,
+  WATERMARK FOR scheduled AS SOURCE_WATERMARK()
+) WITH ('connector' = 'filesystem', 'path' = 'data/departures.jsonl', 'format' = 'json');
+
+CREATE TABLE results (origin STRING, n BIGINT)
+WITH ('connector' = 'filesystem', 'path' = 'out', 'format' = 'json');
+
+INSERT INTO results
+SELECT origin, id FROM departures;
