@@ -16,7 +16,7 @@ pub(super) const FUNCTIONS: &[Definition] =
     &[("+,-,*,/,%", arithmetic), ("MOD", |call| call.other("%", call.args.clone()))];
 
 fn arithmetic(mut call: Call) -> Result<Expr> {
-    if call.args.len() == 1 {
+    if call.args.len() == 1 && &*call.name == "-" {
         return negate(call);
     }
     call = call.takes(&[Any, Any])?;

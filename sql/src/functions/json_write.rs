@@ -79,6 +79,9 @@ pub(super) const FUNCTIONS: &[Definition] = &[
 /// Turns every `step`th argument after the first into JSON. The call is not folded, so that one around it knows that
 /// its result is JSON already.
 fn with_json_values(mut call: Call, step: usize) -> Result<Call> {
+    if call.args.len() % step != 1 % step {
+        return Err(call.mismatch("a value for each key"));
+    }
     for arg in (step..call.args.len()).step_by(step) {
         call.args[arg] = call.other("JSON_STRING", [call.args[arg].clone()])?;
     }
