@@ -20,7 +20,7 @@ CMD ["--help"]
 FROM ${BUILD_IMAGE} AS build
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends \
-        build-essential libcurl4-openssl-dev libssl-dev pkg-config protobuf-compiler zlib1g-dev
+        build-essential libcurl4-openssl-dev libprotobuf-dev libssl-dev pkg-config protobuf-compiler zlib1g-dev
 WORKDIR /source
 COPY . .
 ARG PROFILE=release
