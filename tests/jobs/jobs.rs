@@ -2,6 +2,8 @@
 //!
 //! Arguments of the form `key=value` are settings, but for `rate=N`, which limits the rows read each second.
 
+mod stored;
+
 use std::time::Duration;
 
 use floodmark::*;
@@ -111,6 +113,7 @@ fn main() -> std::process::ExitCode {
         .job("timers", |job| {
             write(departures(job, delayed(30))?.key_by(|departure| departure.dest.clone()).process(Lull))
         })
+        .job("stored", stored::job)
         .job("panics", |job| {
             job.rows([1]).for_each(|row| panic!("on purpose, at row {row}"));
             Ok(())

@@ -34,7 +34,7 @@ fn in_two_halves(cluster: &Cluster, case: &Case, (before, after): (usize, usize)
     let filesystem = regex::Regex::new(r"'connector'\s*=\s*'filesystem'").unwrap();
     scratch.write("first.sql", &*filesystem.replace_all(&case.script(), format!("${{0}}{FOLLOW}")));
     let job = scratch.run(&format!("submit first.sql --parallelism {before}")).ok().stdout.trim().to_owned();
-    let is_read = |split: &Value| split["status"] == "drained" || split["status"] == "empty";
+    let is_read = |split: &Value| ["drained", "empty", "finished"].iter().any(|status| split["status"] == *status);
     wait_until(|| cluster.splits(&job), |splits| !splits.is_empty() && splits.iter().all(is_read));
     scratch.run(&format!("stop {job} --savepoint saved")).ok();
     inputs.iter().for_each(|(text, file)| std::fs::write(file, text).unwrap());

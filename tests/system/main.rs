@@ -10,6 +10,7 @@ mod event_time;
 mod faults;
 mod files_forms;
 mod files_time;
+mod formats;
 mod kafka_sink;
 mod kafka_source;
 mod kafka_time;

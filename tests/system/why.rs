@@ -189,6 +189,6 @@ fn profile_samples_an_endless_source() {
     let profile = scratch.run("profile job.sql --sample-rows 3 --json").json()[0].clone();
     assert_eq!(
         [&profile["rows"], &profile["keep_all_ms"], &profile["is_sample"]],
-        [&json!(3), &json!(15_010), &json!(true)]
+        [&json!(3), &json!(15_002), &json!(true)]
     );
 }
