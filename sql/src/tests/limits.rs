@@ -99,7 +99,7 @@ fn every_function_takes_or_refuses_any_arguments() {
     let (mut random, mut accepted) = (fastrand::Rng::with_seed(2), 0);
     let is_word = |name: &&str| name.starts_with(char::is_alphabetic);
     for name in crate::functions::names().filter(is_word).chain(crate::aggregates::NAMES) {
-        for attempt in 0..std::env::var("N").map_or(25, |n| n.parse().unwrap()) {
+        for attempt in 0..25 {
             let args: Vec<_> = (0..attempt % 5).map(|_| values[random.usize(..values.len())]).collect();
             let over = if crate::aggregates::NAMES.contains(&name) { "OVER (ORDER BY PROCTIME())" } else { "" };
             let script =
