@@ -83,7 +83,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// A later release may plan a stored job otherwise. Its state still fits, since that is known by identity.
+    /// A later release may plan a stored job otherwise. Its state is found by identity, and checked at each restore.
     fn bring_up_to_date(&self, record: &mut JobRecord) -> bool {
         let (Some(program), Some(old), false) = (&record.program, &record.plan, record.state().has_ended()) else {
             return false;
@@ -140,6 +140,9 @@ impl Cluster {
         let _one_at_a_time = self.submitting.lock().await;
         let jobs = self.jobs();
         if let Some(same) = jobs.iter().find(|job| job.live().record.request_id == request.request_id) {
+            if same.program.kind != request.program.and_then(|program| program.kind) {
+                return Err(Status::already_exists(format!("this request id was used for another job, {}", same.id)));
+            }
             return Ok(same.clone());
         }
         let (ended, active): (Vec<_>, Vec<_>) = jobs.iter().partition(|job| job.state().has_ended());
@@ -165,10 +168,7 @@ impl Cluster {
             }
         }
         if let Some(pointer) = &record.checkpoint {
-            let stored = checkpoint::load(pointer).await.map_err(refusal)?;
-            let fits = checkpoint::check_fit(&stored, &plan)
-                .map_err(|error| error.context(format!("{} does not fit this job", pointer.dir)));
-            warnings.extend(fits.map_err(refusal)?);
+            warnings.extend(checkpoint::load_for(pointer, &plan).await.map_err(refusal)?.1);
         }
         self.store(self.term.save_definition(&record)).await?;
         let job = self.add(record, warnings);

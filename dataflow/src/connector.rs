@@ -224,11 +224,16 @@ pub trait Sink: Send + Sync {
         false
     }
 
+    /// The subtask, of `parallelism`, that recovers what the subtask `prepared_by` of an earlier attempt prepared.
+    fn heir(&self, prepared_by: usize, parallelism: usize) -> usize {
+        prepared_by % parallelism
+    }
+
     /// Opens one subtask's writer.
     ///
-    /// `recovered` holds what all subtasks prepared for the checkpoint that the job starts from, at whatever
-    /// parallelism it had. Between them, the new subtasks must commit all of it that is not committed yet, and
-    /// discard whatever else earlier attempts left behind. Workers of those attempts may still be running.
+    /// `recovered` holds what it is [heir](Sink::heir) to in the checkpoint that the job starts from. It must commit
+    /// all of that which is not committed yet. Between them, the new subtasks must discard whatever else earlier
+    /// attempts left behind. Workers of those attempts may still be running.
     fn open(&self, subtask: &Subtask, recovered: &[Committable]) -> Result<Box<dyn SinkWriter>>;
 }
 

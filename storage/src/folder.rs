@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, RetryConfig, UpdateVersion};
 use parking_lot::Mutex;
 
 /// The store that holds an absolute path or an `s3://bucket/prefix` URL, and the path within it.
@@ -82,6 +82,10 @@ pub fn store_error(doing: impl std::fmt::Display, error: &object_store::Error) -
     }
 }
 
+/// Tells one content of a file from the next.
+#[derive(Debug, Clone)]
+pub struct Revision(UpdateVersion);
+
 /// A folder whose files are written whole and atomically.
 #[derive(Debug, Clone)]
 pub struct Folder {
@@ -116,10 +120,36 @@ impl Folder {
         written.map(drop).map_err(|error| self.fault("write", name, &error))
     }
 
+    /// Writes a file on S3 if it is still as it was last `seen`, which is `None` for a new one. Gives its new
+    /// revision, or `None` if somebody else has written it.
+    pub async fn write_if_unchanged(
+        &self,
+        name: &str,
+        bytes: Bytes,
+        seen: Option<Revision>,
+    ) -> Result<Option<Revision>> {
+        let mode = seen.map_or(PutMode::Create, |seen| PutMode::Update(seen.0));
+        match self.store.put_opts(&self.file(name), bytes.into(), mode.into()).await {
+            Ok(written) => Ok(Some(Revision(written.into()))),
+            Err(object_store::Error::Precondition { .. } | object_store::Error::AlreadyExists { .. }) => Ok(None),
+            Err(error) => Err(self.fault("write", name, &error)),
+        }
+    }
+
     /// Reads a file, if it exists.
     pub async fn read(&self, name: &str) -> Result<Option<Bytes>> {
-        match async { self.store.get(&self.file(name)).await?.bytes().await }.await {
-            Ok(bytes) => Ok(Some(bytes)),
+        Ok(self.read_revision(name).await?.map(|(bytes, _)| bytes))
+    }
+
+    /// Reads a file with its revision, if it exists.
+    pub async fn read_revision(&self, name: &str) -> Result<Option<(Bytes, Revision)>> {
+        let read = async {
+            let found = self.store.get(&self.file(name)).await?;
+            let revision = UpdateVersion { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
+            Ok((found.bytes().await?, Revision(revision)))
+        };
+        match read.await {
+            Ok(found) => Ok(Some(found)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(self.fault("read", name, &error)),
         }
@@ -142,6 +172,22 @@ impl Folder {
             |file: Path| file.parts().skip(depth).map(|part| part.as_ref().to_owned()).collect::<Vec<_>>().join("/");
         let names = self.store.list(Some(&self.path)).map_ok(|file| name(file.location));
         names.boxed().try_collect().await.map_err(|error| self.fault("list", "", &error))
+    }
+
+    /// Removes the files whose names `is_garbage` picks, and what a killed process left of such a file.
+    pub async fn remove_where(&self, is_garbage: impl Fn(&str) -> bool) -> Result<()> {
+        for name in self.list().await? {
+            if is_garbage(&name) {
+                self.remove(&name).await?;
+            }
+        }
+        // A local file is called `NAME#NUMBER` until it is whole, and the store neither lists nor removes it.
+        for file in std::fs::read_dir(&self.location).into_iter().flatten().flatten() {
+            if file.file_name().to_string_lossy().split_once('#').is_some_and(|(name, _)| is_garbage(name)) {
+                let _its_writer_may_have_finished = std::fs::remove_file(file.path());
+            }
+        }
+        Ok(())
     }
 
     /// Removes the folder itself, if it is local and empty.

@@ -4,4 +4,4 @@ mod access;
 mod folder;
 
 pub use access::Access;
-pub use folder::{Folder, install_crypto, open_store, store_error};
+pub use folder::{Folder, Revision, install_crypto, open_store, store_error};

@@ -92,7 +92,9 @@ fn a_signal_commits_and_the_same_command_resumes() {
         };
         wait_until(written, |written| written == expected.len());
         assert_eq!(scratch.counts().len(), expected.len() - 1, "output must stay hidden until it is committed");
+        // As `timeout` does, it is sent twice.
         job.signal(signal);
+        job.signal(Signal::TERM);
         assert_contains(&job.wait().ok().stderr, &["The same command resumes it"]);
         assert_eq!(scratch.counts(), expected);
         scratch.append("in/p0", "12\n21\n");
@@ -260,4 +262,47 @@ fn a_million_keys_fire_once_though_their_worker_is_killed_midway() {
         cluster.scratch.wait_for_rows("out", KEYS).iter().map(|key| key.as_u64().unwrap() as usize).collect();
     keys.sort_unstable();
     assert!(keys.into_iter().eq(0..KEYS));
+}
+
+#[test]
+fn a_savepoint_in_a_folder_that_is_not_shared_fails_and_the_job_goes_on() {
+    let mut cluster = Cluster::start(with_large_state(""), &[]);
+    let elsewhere = cluster.connect(Scratch::new());
+    cluster.adopt_worker(elsewhere.start("worker --slots 1"));
+    let job = cluster.submit("job.sql");
+    cluster.wait_for(&job, |status| status["rows"]["read"] == 20_000);
+    cluster.wait_for_checkpoints(&job, 1);
+    // This path leads each process to its own working folder.
+    cluster.run(&format!("stop {job} --savepoint /proc/self/cwd/saved")).fails_with(&["must be shared"]);
+    assert_eq!(cluster.wait_for_checkpoints(&job, 1)["rows"]["read"], 20_000);
+}
+
+#[test]
+fn of_two_runs_that_share_checkpoints_on_s3_only_one_goes_on() {
+    let (s3, script) = (S3::start(), live_script("SET 'execution.checkpointing.dir' = 's3://bucket/checkpoints';"));
+    let mut scratch = Scratch::with_splits(&script, &[&[1, 11]]);
+    scratch.env.clone_from(&s3.env);
+    let mut first = scratch.start("run job.sql");
+    scratch.expect_counts(&[(0, 1)]);
+    first.signal(Signal::STOP);
+    scratch.append("in/p0", "12\n21\n");
+    let _second = scratch.start("run job.sql");
+    scratch.expect_counts(&[(0, 1), (10, 2)]);
+    first.signal(Signal::CONT);
+    assert_eq!(first.wait().code, Some(1));
+    scratch.append("in/p0", "31\n");
+    scratch.expect_counts(&[(0, 1), (10, 2), (20, 1)]);
+}
+
+#[test]
+fn an_interrupted_run_that_cannot_commit_fails() {
+    let scratch = Scratch::with_splits(&count_script("", FOLLOW), &[&[1, 11]]);
+    let mut job = scratch.start("run job.sql --parallelism 1");
+    let hidden = wait_until(|| files_in(&scratch.path("out")), |files| !files.is_empty()).remove(0);
+    // Renaming a folder onto one that is not empty fails in a way that is worth another try.
+    let stem: Vec<_> = hidden.file_name().unwrap().to_str().unwrap()[1..].split('-').take(2).collect();
+    scratch.write(&format!("out/part-0000000001-000-00000-{}.jsonl/in-the-way", stem.join("-")), "");
+    std::fs::remove_file(&hidden).and_then(|()| std::fs::create_dir(&hidden)).unwrap();
+    job.signal(Signal::INT);
+    job.wait().fails_with(&["cannot rename"]);
 }

@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use floodmark_dataflow::graph::{Graph, Layout, Role, Slot};
+use floodmark_dataflow::text::show_size;
 use floodmark_dataflow::{Error, Result, panic_message};
-use floodmark_proto::VERSION;
 use floodmark_proto::v1::attempt_command::Kind as Order;
 use floodmark_proto::v1::attempt_event::Kind as Event;
 use floodmark_proto::v1::{self, Failure, Fault, FromWorker, from_worker};
+use floodmark_proto::{MAX_MESSAGE_BYTES, VERSION};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -183,14 +184,29 @@ impl Attempt {
         }
     }
 
+    /// A message past the limit would end the whole worker's session, at every restart, so its job fails instead.
+    /// Only lists of splits grow that long.
+    fn message_that_fits(&self, event: Event) -> FromWorker {
+        // The coordinator passes discovered splits on in a message of its own.
+        const MOST_BYTES: usize = MAX_MESSAGE_BYTES - (1 << 20);
+        if event.encoded_len() <= MOST_BYTES {
+            return self.message(event);
+        }
+        let cause = format!(
+            "a source has too many files or partitions: their list passes the limit of {} for one subtask",
+            show_size(MOST_BYTES as u64)
+        );
+        self.message(Event::Failed(Failure::new(Fault::Job, cause)))
+    }
+
     /// Tells the coordinator something, from a task's thread.
     pub fn send(&self, event: Event) -> Result<()> {
-        self.outbox.blocking_send(self.message(event)).map_err(|_| released())
+        self.outbox.blocking_send(self.message_that_fits(event)).map_err(|_| released())
     }
 
     /// Tells the coordinator something, from the runtime.
     pub async fn send_async(&self, event: Event) {
-        let _session_has_ended = self.outbox.send(self.message(event)).await;
+        let _session_has_ended = self.outbox.send(self.message_that_fits(event)).await;
     }
 
     /// Tells the user something, once.

@@ -112,7 +112,7 @@ pub(crate) struct Restored {
     pub sinks: HashMap<NodeId, Vec<Committable>>,
 }
 
-/// Reads the state of `nodes`: for an operator, that of the slot's key groups; for a sink, that of all subtasks.
+/// Reads the state of `nodes`: for an operator, that of the slot's key groups; for a sink, what the slot inherits.
 pub(crate) async fn restore(
     access: &Access,
     order: &v1::Deploy,
@@ -132,7 +132,10 @@ pub(crate) async fn restore(
                 .map(|blob| read(access, &order.checkpoint_dir, blob))
                 .buffered(READS_AT_ONCE);
             let theirs = owned_groups(subtask, checkpoint.parallelism.max(1) as usize);
-            if matches!(node.role, Role::Sink(_)) {
+            if let Role::Sink(sink) = &node.role {
+                if sink.heir(subtask, slot.parallelism) != slot.index {
+                    continue;
+                }
                 let committables =
                     blobs.map_ok(|bytes| Committable { subtask, checkpoint: checkpoint.id, data: bytes.into() });
                 restored.sinks.entry(id).or_default().extend(committables.try_collect::<Vec<_>>().await?);

@@ -2,15 +2,17 @@
 //!
 //! A checkpoint is complete once the job's record points to its metadata. Files that nothing points to are garbage.
 
+mod retention;
 mod round;
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 
 use floodmark_dataflow::text::printable;
 use floodmark_dataflow::{Error, Result};
 use floodmark_proto::sealed::{seal, unseal};
 use floodmark_proto::v1::{Checkpoint, CheckpointPointer, NodeState, Plan, Role};
 use floodmark_storage::Folder;
+pub(crate) use retention::Retention;
 pub(crate) use round::{Purpose, Round};
 
 /// The name of a savepoint's metadata file.
@@ -20,7 +22,7 @@ pub(crate) async fn save(pointer: &CheckpointPointer, checkpoint: &Checkpoint) -
     Folder::open(&pointer.dir)?.write(&pointer.name, vec![seal(checkpoint)]).await
 }
 
-pub(crate) async fn load(pointer: &CheckpointPointer) -> Result<Checkpoint> {
+async fn load(pointer: &CheckpointPointer) -> Result<Checkpoint> {
     let path = format!("{}/{}", pointer.dir, pointer.name);
     let stored = Folder::open(&pointer.dir)?.read(&pointer.name).await?;
     let missing = || {
@@ -29,6 +31,31 @@ pub(crate) async fn load(pointer: &CheckpointPointer) -> Result<Checkpoint> {
         ))
     };
     unseal(&stored.ok_or_else(missing)?).map_err(|cause| Error::new(format!("the checkpoint {path} {cause}")))
+}
+
+/// Loads a checkpoint that `plan` can go on from, with warnings about what differs.
+pub(crate) async fn load_for(pointer: &CheckpointPointer, plan: &Plan) -> Result<(Checkpoint, Vec<String>)> {
+    let stored = load(pointer).await?;
+    let warnings =
+        check_fit(&stored, plan).map_err(|error| error.context(format!("{} does not fit this job", pointer.dir)))?;
+    Ok((stored, warnings))
+}
+
+/// The files beside its metadata that a checkpoint needs.
+fn data_files(checkpoint: &Checkpoint) -> impl Iterator<Item = &String> {
+    let blobs = checkpoint.nodes.iter().flat_map(|node| &node.subtasks).flat_map(|subtask| &subtask.blobs);
+    blobs.map(|blob| &blob.file).filter(|file| !file.is_empty())
+}
+
+/// Fails unless the workers' files are in the folder as it is seen from here.
+pub(crate) async fn check_whole(pointer: &CheckpointPointer, checkpoint: &Checkpoint) -> Result<()> {
+    let found: HashSet<_> = Folder::open(&pointer.dir)?.list().await?.into_iter().collect();
+    let Some(missing) = data_files(checkpoint).find(|file| !found.contains(*file)) else { return Ok(()) };
+    Err(Error::new(format!(
+        "a worker wrote {}/{}, but the coordinator does not see it; the folder must be shared by all of them",
+        pointer.dir,
+        printable(missing)
+    )))
 }
 
 /// The checkpoint that `--from` names: a metadata file, a savepoint, or a folder that holds exactly one savepoint.
@@ -53,7 +80,7 @@ pub(crate) async fn find(location: &str) -> Result<CheckpointPointer> {
 }
 
 /// Refuses state that the job has no place for, naming its operator. Gives warnings about what merely differs.
-pub(crate) fn check_fit(checkpoint: &Checkpoint, plan: &Plan) -> Result<Vec<String>> {
+fn check_fit(checkpoint: &Checkpoint, plan: &Plan) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     let matters = |stored: &&NodeState| stored.role() != Role::Sink || !stored.subtasks.is_empty();
     for stored in checkpoint.nodes.iter().filter(matters) {
@@ -67,7 +94,10 @@ pub(crate) fn check_fit(checkpoint: &Checkpoint, plan: &Plan) -> Result<Vec<Stri
             return Err(Error::new(format!("the state of the operator '{id}' is for {old}, but the job has {new}")));
         }
         if node.role() == Role::Source && node.detail != stored.detail {
-            warnings.push(format!("'{id}' has changed, but goes on with the splits of {}", printable(&stored.detail)));
+            let old = printable(&stored.detail);
+            warnings.push(format!(
+                "'{id}' was {old}. It keeps those splits and its watermark, so rows of new ones may be late"
+            ));
         }
     }
     let is_stored = |id: &str| id.is_empty() || checkpoint.nodes.iter().any(|stored| stored.state_id == id);
@@ -76,44 +106,4 @@ pub(crate) fn check_fit(checkpoint: &Checkpoint, plan: &Plan) -> Result<Vec<Stri
         added.map(|node| format!("'{}' is not in the checkpoint, and starts empty", printable(&node.state_id))),
     );
     Ok(warnings)
-}
-
-/// The files of the last few checkpoints in a job's own folder.
-pub(crate) struct Retention {
-    dir: String,
-    count: usize,
-    kept: VecDeque<HashSet<String>>,
-}
-
-impl Retention {
-    pub fn new(dir: String, count: usize) -> Self {
-        Self { dir, count: count.max(1), kept: VecDeque::new() }
-    }
-
-    /// Notes a complete checkpoint, and removes the files that no retained one needs.
-    pub async fn keep(&mut self, pointer: &CheckpointPointer, checkpoint: &Checkpoint) -> Result<()> {
-        let blobs = checkpoint.nodes.iter().flat_map(|node| &node.subtasks).flat_map(|subtask| &subtask.blobs);
-        self.kept.push_back(blobs.map(|blob| blob.file.clone()).chain([pointer.name.clone()]).collect());
-        self.kept.drain(..self.kept.len().saturating_sub(self.count));
-        // Later files are not ours to judge: a deposed leader may get here long after its successor has gone on.
-        let is_older = |name: &str| {
-            name.split('-').nth(1).and_then(|id| id.parse::<u64>().ok()).is_some_and(|id| id <= pointer.id)
-        };
-        self.remove(|name| is_older(name) && !self.kept.iter().any(|files| files.contains(name))).await.map(drop)
-    }
-
-    /// Removes the folder, once the job can never restart from it.
-    pub async fn clear(&self) -> Result<()> {
-        self.remove(|_| true).await.map(|folder| folder.remove_if_empty())
-    }
-
-    async fn remove(&self, is_garbage: impl Fn(&str) -> bool) -> Result<Folder> {
-        let folder = Folder::open(&self.dir)?;
-        for name in folder.list().await? {
-            if is_garbage(&name) {
-                folder.remove(&name).await?;
-            }
-        }
-        Ok(folder)
-    }
 }

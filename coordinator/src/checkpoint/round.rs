@@ -44,8 +44,10 @@ impl Round {
     ) -> Self {
         let id = record.checkpoint.as_ref().map_or(0, |last| last.id) + 1;
         let (dir, name) = match &purpose {
+            // Each attempt has its own folder, so that a deposed leader cannot overwrite its successor's savepoint.
             Purpose::Stop(Some(dir)) => {
-                (format!("{}/savepoint-{}", dir.trim_end_matches('/'), record.id), SAVEPOINT_METADATA.to_owned())
+                let dir = format!("{}/savepoint-{}-{}", dir.trim_end_matches('/'), record.id, record.attempt);
+                (dir, SAVEPOINT_METADATA.to_owned())
             }
             _ => (record.checkpoint_dir.clone(), format!("checkpoint-{id}-{}{SAVEPOINT_METADATA}", record.attempt)),
         };

@@ -73,13 +73,18 @@ pub(super) async fn run(
 ) -> Result<Ending, Deposed> {
     let pointer = job.live().record.checkpoint.clone();
     let restored = match &pointer {
-        Some(pointer) => checkpoint::load(pointer).await.map(Some),
+        // A later release may have planned the job anew since it was submitted.
+        Some(pointer) => checkpoint::load_for(pointer, &job.plan).await.map(|(checkpoint, _)| Some(checkpoint)),
         None => Ok(None),
     };
     let exit = match restored {
         Err(error) => Exit::from(error),
         Ok(restored) => {
             job.update(cluster, |record| (record.attempt, record.clean_handover) = (record.attempt + 1, false)).await?;
+            let (number, complete) = (job.live().record.attempt, pointer.as_ref().map_or(0, |pointer| pointer.id));
+            if let Err(error) = retention.remove_incomplete(complete, number).await {
+                job.live().warn(format!("incomplete checkpoints were not removed: {error}"));
+            }
             let mut attempt = Attempt::new(cluster, job, placement, retention, restored.as_ref());
             let events = attempt.deploy(restored, pointer.map(|pointer| pointer.dir).unwrap_or_default());
             let Err(exit) = attempt.supervise(events).await;
@@ -281,6 +286,9 @@ impl<'a> Attempt<'a> {
     async fn complete(&mut self) -> Result<(), Exit> {
         let Some(round) = &mut self.round else { return Ok(()) };
         let span = Span::start("store metadata", round.span.context);
+        if matches!(round.purpose, Purpose::Stop(Some(_))) {
+            checkpoint::check_whole(&round.pointer, &round.checkpoint).await?;
+        }
         checkpoint::save(&round.pointer, &round.checkpoint).await?;
         self.job
             .update(self.cluster, |record| {

@@ -127,7 +127,8 @@ async fn wait_for_slots(cluster: &Cluster, job: &Job, not_before: Instant) -> Re
         if record.cancel {
             return Err(JobState::Canceled);
         }
-        if record.stop.is_some_and(|stop| stop.savepoint_dir.is_none()) {
+        // A job that has run is deployed once more before it stops, since its sinks may have a commit to finish.
+        if record.attempt == 0 && record.stop.is_some_and(|stop| stop.savepoint_dir.is_none()) {
             return Err(JobState::Stopped);
         }
         let (wanted, now) = (record.parallelism as usize, Instant::now());

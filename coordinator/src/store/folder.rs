@@ -7,7 +7,7 @@ use std::os::unix::fs::DirBuilderExt;
 use async_trait::async_trait;
 use bytes::Bytes;
 use floodmark_dataflow::{Error, Result};
-use floodmark_storage::Folder;
+use floodmark_storage::{Folder, Revision};
 use parking_lot::Mutex;
 
 use super::Term;
@@ -16,13 +16,24 @@ pub(super) struct FolderTerm {
     folder: Folder,
     /// Keeps a second process out of a local folder.
     lock: Mutex<Option<File>>,
+    /// S3 has no locks. There an entry is written only if it is as this process last saw it, so of two processes
+    /// that run one job, only one can go on.
+    revisions: Option<Mutex<BTreeMap<String, Revision>>>,
 }
 
 impl FolderTerm {
     pub fn open(location: &str) -> Result<Self> {
         let lock = if location.contains("://") { None } else { Some(lock(location)?) };
-        Ok(Self { folder: Folder::open(location)?, lock: Mutex::new(lock) })
+        Ok(Self {
+            folder: Folder::open(location)?,
+            revisions: lock.is_none().then(Mutex::default),
+            lock: Mutex::new(lock),
+        })
     }
+}
+
+fn in_use(location: &str) -> Error {
+    Error::new(format!("another Floodmark process is using {location}"))
 }
 
 fn lock(location: &str) -> Result<File> {
@@ -33,7 +44,7 @@ fn lock(location: &str) -> Result<File> {
     let file = File::create(format!("{location}/lock")).map_err(unusable)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::new(format!("another Floodmark process is using {location}"))),
+        Err(TryLockError::WouldBlock) => Err(in_use(location)),
         Err(TryLockError::Error(cause)) => Err(unusable(cause)),
     }
 }
@@ -43,16 +54,27 @@ impl Term for FolderTerm {
     async fn entries(&self) -> Result<BTreeMap<String, Bytes>> {
         let mut entries = BTreeMap::new();
         for name in self.folder.list().await? {
-            entries.extend(self.folder.read(&name).await?.map(|value| (name, value)));
+            let Some((value, revision)) = self.folder.read_revision(&name).await? else { continue };
+            if let Some(revisions) = &self.revisions {
+                revisions.lock().insert(name.clone(), revision);
+            }
+            entries.insert(name, value);
         }
         Ok(entries)
     }
 
     async fn put(&self, name: &str, value: Bytes) -> Result<()> {
-        self.folder.write(name, vec![value]).await
+        let Some(revisions) = &self.revisions else { return self.folder.write(name, vec![value]).await };
+        let seen = revisions.lock().get(name).cloned();
+        let written = self.folder.write_if_unchanged(name, value, seen).await?;
+        revisions.lock().insert(name.to_owned(), written.ok_or_else(|| in_use(self.folder.location()))?);
+        Ok(())
     }
 
     async fn remove(&self, name: &str) -> Result<()> {
+        if let Some(revisions) = &self.revisions {
+            revisions.lock().remove(name);
+        }
         self.folder.remove(name).await
     }
 

@@ -120,6 +120,10 @@ impl Sink for FileSink {
         true
     }
 
+    fn heir(&self, _prepared_by: usize, _parallelism: usize) -> usize {
+        0
+    }
+
     fn open(&self, subtask: &Subtask, recovered: &[Committable]) -> Result<Box<dyn SinkWriter>> {
         self.access.check(&self.folder)?;
         store_of(&self.folder).create_folder(&self.folder)?;

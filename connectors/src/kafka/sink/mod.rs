@@ -89,9 +89,7 @@ impl Sink for KafkaSink {
         let lookup = Lookup::new(&self.cluster, &[("allow.auto.create.topics", "true")], &[])?;
         let partitions = lookup.partitions_of(&self.topic, WAIT_FOR_NEW_TOPIC)?.len();
         let encoder = RecordEncoder::new(&self.columns, self.options.partitioner, subtask.index, partitions);
-        for committable in
-            recovered.iter().filter(|committable| committable.subtask % subtask.parallelism == subtask.index)
-        {
+        for committable in recovered {
             exactly_once::recover(&self.cluster, committable, &subtask.warn)?;
         }
         if !self.options.exactly_once {
