@@ -30,6 +30,8 @@ pub struct App {
     jobs: BTreeMap<String, Box<Describe>>,
     sources: BTreeMap<String, Box<OpenTable>>,
     functions: Vec<ScalarFunction>,
+    /// Set by `--json`.
+    pub(crate) prints_json: bool,
 }
 
 impl App {
@@ -82,7 +84,8 @@ impl App {
 
     /// Builds a program's graph. Its connectors are confined by `access`.
     pub(crate) fn plan(&self, program: &Program, access: &Access) -> engine::Result<Graph> {
-        let (builtin, base_dir) = (Builtin::new(access.clone()), Path::new(&program.base_dir));
+        let (mut builtin, base_dir) = (Builtin::new(access.clone()), Path::new(&program.base_dir));
+        builtin.prints_json = self.prints_json;
         match &program.kind {
             Some(program::Kind::Sql(sql)) => {
                 let environment =

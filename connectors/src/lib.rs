@@ -30,12 +30,14 @@ const CONNECTORS: [&str; 5] = ["filesystem", "kafka", "datagen", "print", "black
 #[derive(Debug, Clone)]
 pub struct Builtin {
     access: Arc<Access>,
+    /// Whether a bare `SELECT` prints JSON Lines, and not a table.
+    pub prints_json: bool,
 }
 
 impl Builtin {
     /// Connectors that touch only the paths and secrets that `access` allows.
     pub fn new(access: Access) -> Self {
-        Self { access: Arc::new(access) }
+        Self { access: Arc::new(access), prints_json: false }
     }
 }
 
@@ -62,6 +64,9 @@ impl Connectors for Builtin {
     }
 
     fn console(&self, schema: SchemaRef, settings: &Settings) -> Result<Arc<dyn Sink>> {
+        if self.prints_json {
+            return Ok(Arc::new(terminal::JsonLines(schema)));
+        }
         Ok(Arc::new(terminal::Console::new(&schema, settings.zone)))
     }
 }

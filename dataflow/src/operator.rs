@@ -128,6 +128,11 @@ impl Miss {
     pub fn is_ahead(&self) -> bool {
         self.deadline > self.watermark
     }
+
+    /// The watermark that made the row late, if it was.
+    pub fn missed_watermark(&self) -> Option<Timestamp> {
+        (!self.is_ahead()).then_some(self.watermark)
+    }
 }
 
 /// The watermark that each row of a batch met.

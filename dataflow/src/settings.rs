@@ -124,6 +124,9 @@ impl Settings {
             "state.checkpoints.dir" => "execution.checkpointing.dir",
             "state.checkpoints.num-retained" => "execution.checkpointing.num-retained",
             "table.exec.resource.default-parallelism" => "parallelism.default",
+            "execution.savepoint.path" | "execution.state-recovery.path" => {
+                return Err(Error::new(format!("'{key}' is not a setting here. Start the job with --from SAVEPOINT")));
+            }
             current => current,
         };
         let mut given = Options::from_iter([(key, value)]);

@@ -20,7 +20,7 @@ pub(super) struct Cli {
     #[arg(long, global = true, env = "FLOODMARK_JSON", value_parser = BoolishValueParser::new())]
     pub json: bool,
     /// What to log, such as `debug` or `floodmark_worker=debug` [default: info for servers, else warn]
-    #[arg(long, global = true, env = "FLOODMARK_LOG", value_name = "FILTER", help_heading = "Logging")]
+    #[arg(long, global = true, env = "FLOODMARK_LOG", value_name = "FILTER", value_parser = super::logging::check_filter, help_heading = "Logging")]
     pub log: Option<String>,
     /// How to write logs
     #[arg(

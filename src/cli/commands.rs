@@ -42,7 +42,8 @@ pub(super) async fn submit(app: &App, args: Submit, output: Output) -> Outcome {
 }
 
 fn age(job: &JobStatus) -> String {
-    show_span((job.ended_at.unwrap_or_else(time::now) - job.submitted_at) / 1000 * 1000)
+    let millis = (job.ended_at.unwrap_or_else(time::now) - job.submitted_at).max(0);
+    show_span(if millis < 1000 { millis } else { millis / 1000 * 1000 })
 }
 
 pub(super) async fn jobs(remote: &Remote, output: Output) -> Outcome {

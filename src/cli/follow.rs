@@ -19,8 +19,9 @@ const BRIEF: Duration = Duration::from_millis(700);
 /// The rows in words, such as `3,498 rows read, 215 written, 540 late`.
 pub(super) fn show_rows(rows: RowTotals) -> String {
     let mut text = format!(
-        "{} rows read, {} written, {} late",
+        "{} {} read, {} written, {} late",
         show_count(rows.read),
+        if rows.read == 1 { "row" } else { "rows" },
         show_count(rows.written),
         show_count(rows.late)
     );

@@ -120,9 +120,13 @@ fn show_late(report: &LateReport) -> String {
             (None, None) => "none: it was too far ahead".to_owned(),
         };
         let position = row.position.map(|position| position.to_string()).unwrap_or_default();
-        [row.split, position, show_time(row.event_time), show_time(row.watermark), remedy]
+        [row.split, position, show_time(row.event_time), row.watermark.map(show_time).unwrap_or_default(), remedy]
     };
-    table(["OPERATOR AND SPLITS", ">DROPPED"], report.operators.iter().flat_map(counts))
+    let counts = table(["OPERATOR AND SPLITS", ">DROPPED"], report.operators.iter().flat_map(counts));
+    if report.recent.is_empty() {
+        return counts + "\nNone has been late since the job last started.\n";
+    }
+    counts
         + "\n"
         + &table(
             ["RECENT ROWS", ">POSITION", "EVENT TIME", "WATERMARK", "DELAY THAT KEEPS IT"],

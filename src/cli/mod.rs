@@ -18,6 +18,7 @@ mod telemetry;
 
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
@@ -56,11 +57,12 @@ fn cannot(doing: impl std::fmt::Display) -> impl FnOnce(std::io::Error) -> Failu
     move |cause| Failure(format!("cannot {doing}: {cause}"))
 }
 
-pub(crate) fn main(app: App) -> ExitCode {
+pub(crate) fn main(mut app: App) -> ExitCode {
     let cli = Cli::parse();
+    app.prints_json = cli.json;
     // Planning recurses, and so needs more stack than a main thread may have.
     let thread = std::thread::Builder::new().name("main".to_owned()).stack_size(STACK_BYTES).spawn(move || {
-        logging::start(&cli)?;
+        logging::start(&cli);
         let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
         let runtime = runtime.map_err(cannot("start the runtime"))?;
         let outcome = runtime.block_on(execute(Arc::new(app), cli));
@@ -105,19 +107,30 @@ async fn execute(app: Arc<App>, cli: Cli) -> Outcome {
 }
 
 /// Ctrl-C and SIGTERM, which no longer end the process once this exists.
-struct Interrupts([Signal; 2]);
+struct Interrupts {
+    signals: [Signal; 2],
+    last: Option<Instant>,
+}
 
 impl Interrupts {
     fn new() -> Outcome<Self> {
         let listen = |kind| signal(kind).map_err(cannot("listen for signals"));
-        Ok(Self([listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?]))
+        Ok(Self { signals: [listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?], last: None })
     }
 
+    /// `timeout` signals a process and then its group, so a prompt repeat is the same request.
     async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+        const ECHO: Duration = Duration::from_millis(300);
+        let [interrupt, terminate] = &mut self.signals;
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            if self.last.is_none_or(|last| last.elapsed() > ECHO) {
+                self.last = Some(Instant::now());
+                return;
+            }
         }
     }
 }

@@ -32,7 +32,7 @@ fn a_job_waits_for_slots_and_says_so() {
     cluster.wait_for_state(job, "finished");
     assert_contains(
         &cluster.run(&format!("status {job}")).ok().stdout,
-        &["1 rows read, 1 written, 0 late", "source events"],
+        &["1 row read, 1 written, 0 late", "source events"],
     );
     assert_eq!(cluster.run("workers --json").json().as_array().unwrap().len(), 2);
 }
@@ -77,7 +77,27 @@ fn a_retried_submission_is_the_same_job() {
     let job = cluster.submit("job.sql --request-id once");
     cluster.restart_coordinator(0);
     assert_eq!(cluster.submit("job.sql --request-id once"), job);
+    cluster.scratch.write("job.sql", count_script("", ""));
+    cluster.run("submit job.sql --request-id once").fails_with(&["another job", &job]);
     assert_eq!(cluster.run("jobs --json").json().as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn another_port_than_a_coordinators_is_named() {
+    let (mut cluster, worker) = (Cluster::start(Scratch::new(), &[]), free_address());
+    cluster.add_worker(&format!("--listen {worker}"));
+    for address in [&worker, &cluster.addresses[0].1] {
+        cluster.run(&format!("jobs --coordinator {address}")).fails_with(&[address, "not a coordinator's gRPC port"]);
+    }
+}
+
+#[test]
+fn a_select_prints_json_on_request() {
+    let lines = json_lines(&Scratch::with_job("SELECT 'a' AS k, 1 AS n").run("run job.sql --json").ok().stdout);
+    assert_eq!(
+        (lines.len(), &lines[0], &lines[1]["rows"]["written"]),
+        (2, &serde_json::json!({"k": "a", "n": 1}), &1.into())
+    );
 }
 
 #[test]

@@ -102,7 +102,20 @@ fn a_far_future_row_is_named_or_set_aside() {
     let scratch = Scratch::with_splits(&count_script(&limit, ""), &[&[1, 7200, 2, 11]]);
     assert_contains(&scratch.run("run job.sql").ok().stderr, &["0 late, 1 set aside as too far ahead"]);
     assert_eq!(scratch.counts(), [(0, 2), (10, 1)]);
-    assert_eq!(scratch.rows("late")[0]["row"]["ts"], "1970-01-01 02:00:00Z");
+    let ahead = &scratch.rows("late")[0];
+    assert_eq!([&ahead["row"]["ts"], &ahead["watermark"]], [&json!("1970-01-01 02:00:00Z"), &json!(null)]);
+}
+
+#[test]
+fn a_time_that_cannot_be_computed_is_shown_with_its_input() {
+    let scratch = Scratch::with_splits(&count_script("", ""), &[&[1_700_000_000_000]]);
+    scratch.run("run job.sql").fails_with(&["line 1, column `ts`", r#""t":"1700000000000""#]);
+}
+
+#[test]
+fn a_hop_that_leaves_gaps_is_pointed_out() {
+    let script = count_script("", "").replace("TUMBLE", "HOP").replace("(ts), ", "(ts), INTERVAL '1' MINUTE, ");
+    assert_contains(&Scratch::with_job(&script).run("explain job.sql").ok().stderr, &["slide comes first"]);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use floodmark_dataflow::time::Zone;
 use parking_lot::Mutex;
 use unicode_width::UnicodeWidthStr;
 
-use super::{Notation, emit};
+use super::{Notation, STANDARD_OUTPUT, emit};
 use crate::format::write::{Spelling, Values, View};
 
 /// One long value does not widen its column beyond this. It is still shown whole.
@@ -63,7 +63,7 @@ impl Console {
     fn show(&self, rows: &[Vec<String>]) -> Result<()> {
         // The lock is held while writing, so that the header comes first.
         let mut table = self.table.lock();
-        emit(std::io::stdout().lock(), "standard output", table.lines(rows).as_bytes())
+        emit(std::io::stdout().lock(), STANDARD_OUTPUT, table.lines(rows).as_bytes())
     }
 }
 
@@ -121,7 +121,7 @@ impl Notation for Console {
 
 impl Sink for Console {
     fn describe(&self) -> String {
-        "standard output".to_owned()
+        STANDARD_OUTPUT.to_owned()
     }
 
     fn prints(&self) -> bool {

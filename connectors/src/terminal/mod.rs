@@ -1,6 +1,7 @@
 //! Rows for people: Flink's `print` connector, and the table that a bare `SELECT` shows.
 
 mod console;
+mod json_lines;
 mod print;
 
 use std::io::{ErrorKind, Write};
@@ -9,7 +10,10 @@ use floodmark_dataflow::{Error, Result};
 
 use crate::format::write::{Values, View, elements};
 pub(crate) use console::Console;
+pub(crate) use json_lines::JsonLines;
 pub(crate) use print::Print;
+
+const STANDARD_OUTPUT: &str = "standard output";
 
 /// Writes whole lines at once, so that subtasks do not cut into each other's.
 fn emit(mut stream: impl Write, name: &str, lines: &[u8]) -> Result<()> {

@@ -219,7 +219,11 @@ impl Splits {
             if matches!(time.strategy, Strategy::Ingestion) {
                 *column = time_column(vec![now.max(clock.watermark() + 1); read.num_rows()], column.data_type());
             }
-            let faults = time_faults(column, time.column);
+            let mut faults = time_faults(column, time.column);
+            // A computed time is NULL also when its input is unsuitable, which only the row shows.
+            for fault in faults.iter_mut().take(if self.keeps_bad_rows { 0 } else { 1 }) {
+                fault.cause += &format!(". The columns read are {}", crate::text::excerpt(&show_row(read, fault.row)));
+            }
             if !faults.is_empty() {
                 return Ok(Err(faults));
             }

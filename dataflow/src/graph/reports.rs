@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array, StringArray, StructArray, new_null_array};
+use arrow::array::{ArrayRef, Int64Array, StringArray, StructArray, TimestampMillisecondArray, new_null_array};
 use arrow::datatypes::{DataType, Field, Fields, Schema, SchemaRef};
 
 use super::{Graph, Label, OperatorSpec, Port, Role, Stream};
@@ -41,8 +41,9 @@ pub(crate) fn bad_rows(split: &str, rows: &[BadRow]) -> Result<Batch> {
 /// The batch for [`Port::Late`].
 pub(crate) fn late_rows(batch: &Batch, misses: &[Miss]) -> Result<Batch> {
     let late = batch.take(&misses.iter().map(|miss| miss.row).collect::<Vec<_>>())?;
-    let column = |value: fn(&Miss) -> i64| time_column(misses.iter().map(value).collect::<Vec<_>>(), &WALL_TIME);
-    let columns = [late.data.columns(), &[column(|miss| miss.time), column(|miss| miss.watermark)]].concat();
+    let times = time_column(misses.iter().map(|miss| miss.time).collect::<Vec<_>>(), &WALL_TIME);
+    let watermarks: TimestampMillisecondArray = misses.iter().map(Miss::missed_watermark).collect();
+    let columns = [late.data.columns(), &[times, Arc::new(watermarks)]].concat();
     late.with_columns(&late_schema(batch.data.schema_ref()), columns)
 }
 

@@ -55,6 +55,12 @@ impl Coordinators {
         let mut electing = false;
         while let Some((answer, address)) = calls.next().await {
             let status = match answer {
+                // gRPC's answer for an unknown service, and its reading of a web page.
+                Err(status)
+                    if status.code() == Code::Unimplemented || status.message().contains("compression flag") =>
+                {
+                    Status::unavailable("this is not a coordinator's gRPC port, or not one that knows this call")
+                }
                 Err(status) if Self::is_passing(&status) => status,
                 answer => return answer,
             };

@@ -51,7 +51,8 @@ struct Emitter<'a> {
 }
 
 pub(crate) fn graph(job: Job, connectors: &dyn Connectors) -> Planned<Graph> {
-    let Job { plan, outputs, settings } = job;
+    let Job { mut plan, outputs, mut settings } = job;
+    settings.warnings.append(&mut plan.warnings);
     let mut emitter = Emitter { plan: &plan, connectors, graph: Graph::new(settings) };
     let mut wires: Vec<Option<Wire>> = vec![None; plan.steps.len()];
     for (id, used) in prune::used_columns(&plan, &outputs).into_iter().enumerate() {

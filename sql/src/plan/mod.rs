@@ -139,11 +139,13 @@ pub(crate) struct Plan {
     /// The place and the owner of the steps that are added next.
     pub place: Place,
     pub owner: Rc<str>,
+    /// What is allowed, but seldom meant.
+    pub warnings: Vec<String>,
 }
 
 impl Plan {
     pub fn new(zone: Zone) -> Self {
-        Self { steps: Vec::new(), cells: 0, zone, place: Place::START, owner: "".into() }
+        Self { steps: Vec::new(), cells: 0, zone, place: Place::START, owner: "".into(), warnings: Vec::new() }
     }
 
     pub fn add(&mut self, action: Action, inputs: Vec<StepId>, columns: Vec<Column>) -> StepId {

@@ -133,13 +133,20 @@ fn lineage_of(expr: &Expr, columns: &[Lineage]) -> Lineage {
 impl Plan {
     /// Checks a window's time column and the values of its parameters.
     pub fn windowing(
-        &self,
+        &mut self,
         (input, column): (StepId, usize),
         kind: WindowKind,
         spans: [i64; 3],
         place: Place,
     ) -> Planned<(TimeColumn, Windowing)> {
         let time = self.time_column(input, column, "a window", place)?;
+        if kind == WindowKind::Hop && spans[0] > spans[1] {
+            self.warnings.push(format!(
+                "the HOP at line {} slides by more than its size, so rows between its windows count in none. The \
+                 slide comes first, and then the size",
+                place.line
+            ));
+        }
         Ok((time, Windowing::new(kind, spans, time).at(place)?))
     }
 

@@ -9,6 +9,9 @@ use super::{Failure, Reader, place_of};
 
 const QUERY_STARTS: [&str; 3] = ["SELECT", "WITH", "VALUES"];
 
+/// Statements of Flink's client that a job can do without.
+const NEEDLESS: [&str; 5] = ["SHOW", "DESCRIBE", "DESC", "ADD JAR", "LOAD MODULE"];
+
 impl Reader<'_> {
     /// Reads up to the semicolon. Words that change nothing, such as those around a statement set, give no statement.
     pub(super) fn statement(&mut self) -> Result<Option<Statement>, Failure> {
@@ -42,6 +45,14 @@ impl Reader<'_> {
             Some(_) => return Err(place.problem("a stream cannot overwrite a table. Use INSERT INTO").into()),
             None if self.at_end() => return Ok(None),
             None if self.at_query() => Statement::Select(self.query()?),
+            None if self.parser.eat("EXPLAIN") => {
+                return Err(place
+                    .problem("EXPLAIN is not supported. Leave it out, and run `floodmark explain`")
+                    .into());
+            }
+            None if let Some(words) = self.parser.eat_any(&NEEDLESS) => {
+                return Err(place.problem(format!("{words} is not supported. Leave the statement out")).into());
+            }
             None => {
                 self.parser.wanted("SET, RESET, CREATE, ALTER TABLE, DROP, INSERT INTO, SELECT or a STATEMENT SET")?
             }
@@ -86,6 +97,12 @@ impl Reader<'_> {
 
     fn create(&mut self) -> Result<Statement, Failure> {
         self.parser.eat_any(&["TEMPORARY SYSTEM", "TEMPORARY"]);
+        let place = place_of(self.parser.peek_token_ref().span.start);
+        if self.parser.eat_any(&["DATABASE", "CATALOG"]).is_some() {
+            return Err(place
+                .problem("there is only default_catalog.default_database. Leave the statement out")
+                .into());
+        }
         let kind = self.parser.need_any(&["TABLE", "VIEW", "FUNCTION"])?;
         let if_absent = self.parser.eat("IF NOT EXISTS");
         let name = self.parser.table_name()?;

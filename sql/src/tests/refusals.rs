@@ -129,3 +129,13 @@ fn mistakes_in_a_query_are_explained() {
         ),
     ]);
 }
+
+#[test]
+fn statements_of_flinks_client_say_what_to_do_instead() {
+    assert_refused(&[
+        ("^EXPLAIN SELECT 1", "`floodmark explain`"),
+        ("^ADD JAR 'kafka.jar'", "ADD JAR is not supported"),
+        ("CREATE ^DATABASE shop", "Leave the statement out"),
+        ("SET ^'execution.savepoint.path' = 'saved'", "--from"),
+    ]);
+}

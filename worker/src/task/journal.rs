@@ -38,7 +38,7 @@ impl Journal {
             split: split.to_owned(),
             position: origin.map(|origin| origin.positions[miss.row as usize]),
             event_time: miss.time,
-            watermark: miss.watermark,
+            watermark: miss.missed_watermark(),
             missed_by_ms: (!miss.is_ahead()).then(|| miss.watermark.saturating_sub(miss.deadline).saturating_add(1)),
             at: time::now(),
         }));

@@ -143,9 +143,9 @@ impl Decoder {
             ),
         };
         allowed.then_some(()).ok_or_else(|| {
-            let (found, width) = (cells.len(), self.width);
+            let (found, width, plural) = (cells.len(), self.width, if self.width == 1 { "" } else { "s" });
             Fault::row(format!(
-                "expected {width} cells, but found {found}. Check 'csv.field-delimiter' and the quotes, or allow such \
+                "expected {width} cell{plural}, but found {found}. Check 'csv.field-delimiter' and the quotes, or allow such \
                  rows with {option}"
             ))
         })
@@ -185,6 +185,7 @@ fn push_elements(options: &CsvOptions, column: &mut Builder, content: &str) -> P
 impl Decode for Decoder {
     fn decode(&mut self, text: &[u8], last: bool, cursor: &mut Cursor, max_rows: usize) -> Result<()> {
         let (text, mut at) = (whole_lines(text, last), 0);
+        let mut may_be_header = cursor.shape == Shape::Unknown && self.options.header == Header::Auto;
         if cursor.shape == Shape::Unknown {
             let Some(found) = preamble(&self.options, &self.declared, text, last) else { return Ok(()) };
             found.warning.into_iter().for_each(|warning| (self.warn)(warning.to_owned()));
@@ -197,6 +198,9 @@ impl Decode for Decoder {
         while at < text.len() && self.rows.len() < max_rows {
             let Some(record) = self.splitter.record(text, at, last) else { break };
             self.add(text, at, &record, cursor.lines + 1);
+            if std::mem::take(&mut may_be_header) && !self.has_header {
+                self.rows.advise(cursor.lines + 1, "If this is a header, set 'floodmark.csv.header' = 'ignore'");
+            }
             cursor.lines += record.lines;
             at = record.next;
             if text[at..].trim_ascii_start().is_empty() {

@@ -68,7 +68,10 @@ impl Encoder {
         let escape = self.options.escape;
         // The first byte of a character is never above its code, so this errs towards quotes.
         let risky = |&byte: &u8| u32::from(byte) < self.first_safe || Some(byte) == escape;
-        let Some(quote) = self.options.quote.filter(|_| text.len() > LONGEST_UNQUOTED || text.iter().any(risky)) else {
+        // Unlike Flink, this tells an empty string from NULL.
+        let looks_null = text.is_empty() && self.options.empty_is_null == [true, false];
+        let needs_quotes = looks_null || text.len() > LONGEST_UNQUOTED || text.iter().any(risky);
+        let Some(quote) = self.options.quote.filter(|_| needs_quotes) else {
             return out.extend_from_slice(text);
         };
         out.push(quote);

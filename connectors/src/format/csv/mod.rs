@@ -56,6 +56,9 @@ impl CsvOptions {
         if quote.is_some() && !quoting {
             return Err(Error::new("'csv.quote-character' cannot be set while 'csv.disable-quote-character' is true"));
         }
+        if options.get(&key("ignore-first-line")).is_some() {
+            return Err(Error::new("'csv.ignore-first-line' is not an option. Set 'floodmark.csv.header' = 'ignore'"));
+        }
         let null_literal = options.take(&key("null-literal"));
         let empty_is_null = match (options.flag(&key("empty-string-as-null"))?, null_literal.as_deref()) {
             (Some(true), _) | (_, Some("")) => [true, true],

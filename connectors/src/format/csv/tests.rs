@@ -135,3 +135,9 @@ fn random_bytes_never_panic_and_read_the_same_however_they_are_cut() {
         assert_eq!(read_file(EVENTS, "csv", options, &text).unwrap().positions[0], 1);
     }
 }
+
+#[test]
+fn a_header_with_other_names_is_a_bad_row_that_names_the_option() {
+    let faults = read(&[], "key,count,time\na,1,\nb,x,").faults();
+    assert_eq!(faults.iter().map(|fault| fault.contains("'floodmark.csv.header'")).collect::<Vec<_>>(), [true, false]);
+}

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use floodmark_dataflow::connector::Fetched;
+use floodmark_dataflow::text::excerpt;
 use floodmark_dataflow::{Error, Options, Result};
 
 use super::JsonOptions;
@@ -26,6 +27,7 @@ pub struct Decoder {
     rows: Rows,
     keys: Keys,
     values: Values,
+    warn: Warn,
 }
 
 impl Decoder {
@@ -41,6 +43,7 @@ impl Decoder {
             rows: Rows::new(wanted, options.ignore_parse_errors)?,
             keys: Keys::new(wanted.fields(), wanted.declared.clone()),
             values: Values::new(options, warn),
+            warn: warn.clone(),
         })
     }
 
@@ -92,6 +95,16 @@ impl Decoder {
             start = next_line(bytes, end);
         }
         start
+    }
+
+    /// Missing keys are NULL, as in Flink, so a table that does not fit its data would otherwise go unnoticed.
+    fn warn_of_unread_keys(&mut self) {
+        if let Some((key, column)) = self.keys.near_miss.take() {
+            (self.warn)(format!("the JSON key '{}' is skipped, since the column is called '{column}'", excerpt(&key)));
+        } else if !self.keys.has_matched && !self.keys.fields.is_empty() && self.rows.row.len() > 0 {
+            self.keys.has_matched = true;
+            (self.warn)("no key of the first JSON rows names a column, so their columns are all NULL".to_owned());
+        }
     }
 
     /// Decodes text that should be exactly one object.
@@ -194,6 +207,7 @@ impl Decode for Decoder {
             Shape::Documents(nesting) => self.documents(text, last, &mut cursor.lines, nesting, max_rows)?,
             _ => self.lines(whole_lines(text, last), &mut cursor.lines, max_rows),
         } as u64;
+        self.warn_of_unread_keys();
         Ok(())
     }
 
@@ -204,6 +218,7 @@ impl Decode for Decoder {
             [b'[', ..] => self.array(message, position),
             _ => self.document(message, position),
         }
+        self.warn_of_unread_keys();
     }
 
     fn rows(&mut self) -> &mut Rows {

@@ -67,13 +67,17 @@ pub(super) struct Keys {
     declared: Fields,
     /// For each field, the keys of the rows within it.
     pub(super) nested: Vec<Keys>,
+    /// Whether any key so far has named a declared field.
+    pub(super) has_matched: bool,
+    /// A key that is skipped though it is spelled nearly like a field, and that field's name.
+    pub(super) near_miss: Option<(String, String)>,
 }
 
 impl Keys {
     pub(super) fn new(fields: Fields, declared: Fields) -> Self {
         let nested = fields.iter().map(|field| Self::within(field.data_type())).collect();
         let leads = if fields.is_empty() && declared.is_empty() { Vec::new() } else { Self::first_leads() };
-        Self { leads, by_text: HashMap::new(), fields, declared, nested }
+        Self { leads, by_text: HashMap::new(), fields, declared, nested, has_matched: false, near_miss: None }
     }
 
     fn first_leads() -> Vec<Lead> {
@@ -135,7 +139,8 @@ impl Keys {
             }
             None => {
                 self.by_text.insert(spelled.into(), self.leads.len());
-                self.leads.push(Lead::new(spelled, self.target(name)));
+                let target = self.target(name);
+                self.leads.push(Lead::new(spelled, target));
                 self.leads.len() - 1
             }
         };
@@ -143,12 +148,19 @@ impl Keys {
         Ok(Some((index, self.leads[index].target, end)))
     }
 
-    fn target(&self, key: &str) -> Target {
+    fn target(&mut self, key: &str) -> Target {
         if self.declared.find(key).is_some() {
+            self.has_matched = true;
             return self.fields.find(key).map_or(Target::Nowhere, |(index, _)| Target::Field(index));
         }
         let folded = |name| str::chars(name).flat_map(char::to_lowercase);
         let similar = self.fields.iter().position(|field| folded(field.name()).eq(folded(key)));
+        self.has_matched |= self.declared.iter().any(|field| folded(field.name()).eq(folded(key)));
+        let letters = |name| folded(name).filter(|letter| !matches!(letter, '_' | '-' | ' '));
+        if let (None, Some(field)) = (similar, self.fields.iter().find(|field| letters(field.name()).eq(letters(key))))
+        {
+            self.near_miss = Some((key.to_owned(), field.name().clone()));
+        }
         similar.map_or(Target::Nowhere, Target::OtherCase)
     }
 }

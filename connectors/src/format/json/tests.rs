@@ -133,3 +133,12 @@ fn keys_that_never_repeat_are_read_in_bounded_memory() {
     let expected: Vec<_> = (0..3000).map(|row| format!("{{\"n\":{row}}}")).collect();
     assert_eq!(lines(&batch(&[("n", DataType::Int32)], &text)), expected);
 }
+
+#[test]
+fn keys_that_miss_their_columns_are_pointed_out() {
+    assert!(
+        read(&[], "{\"k\":\"a\",\"T_S\":1}").warnings[0].contains("'T_S' is skipped, since the column is called 'ts'")
+    );
+    assert!(read(&[], "{\"data\":[{\"k\":\"a\"}]}").warnings[0].contains("all NULL"));
+    assert!(read(&[], "{\"K\":\"a\",\"other\":1}").warnings.is_empty());
+}

@@ -153,6 +153,14 @@ impl Rows {
         }
     }
 
+    /// Adds advice to the last bad row, if it is the one at `position`.
+    #[cold]
+    pub(crate) fn advise(&mut self, position: u64, advice: &str) {
+        if let Some(bad) = self.bad.last_mut().filter(|bad| bad.position == position) {
+            bad.cause = format!("{}. {advice}", bad.cause.trim_end_matches('.'));
+        }
+    }
+
     /// Hands the rows over, and starts the next batch.
     pub(crate) fn finish(&mut self) -> Result<Fetched> {
         let columns = self.row.finish()?.as_struct().columns().to_vec();

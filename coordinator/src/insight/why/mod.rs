@@ -138,6 +138,7 @@ impl<'a> View<'a> {
         let still = age(task, task.advanced_at);
         let standing = match finite(task.watermark) {
             None => format!("It has had none since it started, {} ago.", roughly(still)),
+            Some(watermark) if self.live.state() != JobState::Running => format!("It was at {}.", show_time(watermark)),
             Some(watermark) if still < LULL_MS => format!("It is at {} and moving.", show_time(watermark)),
             Some(watermark) => format!("It has stood at {} for {}.", show_time(watermark), roughly(still)),
         };

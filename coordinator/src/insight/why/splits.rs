@@ -55,7 +55,11 @@ impl View<'_> {
             show_span(leap.to.saturating_sub(before)),
             rows(late),
         );
-        let advice = "Set 'floodmark.watermark.max-jump' to have such rows set aside, and run the job again from before that row.";
+        let advice = if leap.to > leap.from {
+            "Set 'floodmark.watermark.max-jump' to have such rows set aside, and run the job again from before that row."
+        } else {
+            "It is its split's first row, which no limit on jumps can judge. Correct it, and run the job again."
+        };
         let verdict = format!("A row from the far future has moved the watermark: {}.", leap.place);
         Some(finding(Cause::FarFutureRow, &leap.place, verdict, reason, advice))
     }
@@ -88,6 +92,9 @@ impl View<'_> {
             || split.latest_time.is_some_and(|time| age(task, time) < CURRENT_MS);
         let is_moving = finite(first.watermark).is_some() && age(first, first.advanced_at) < LULL_MS;
         let has_stopped = matches!(split.supply(), Supply::Drained | Supply::Ended);
+        if has_read && self.plan.nodes.iter().all(|node| node.event_time.is_none()) {
+            return healthy(id, "It has no event time, so nothing waits for a watermark.".to_owned());
+        }
         if !has_stopped && !is_current {
             return Self::catching_up(input, split);
         }
