@@ -6,6 +6,9 @@ use maud::{Markup, html};
 
 use super::parts::time;
 
+/// A graph up to this wide shrinks to fit the page. A wider one scrolls, since its text would be too small.
+const WIDEST_FITTED: i32 = 1800;
+
 const WIDTH: i32 = 340;
 const GAP: i32 = 130;
 const HEAD: i32 = 58;
@@ -54,7 +57,8 @@ pub(super) fn draw(plan: &Plan, status: &JobStatus, tasks: &[TaskWatermark], dia
     let holds = |from: u32, to: u32| diagnosis.path.windows(2).any(|pair| (pair[1].stage, pair[0].stage) == (from, to));
     html! {
         div.scroll #graph {
-            svg.graph width=(width) height=(height) role="img" aria-label="The job's stages" {
+            svg.graph.fitted[width <= WIDEST_FITTED] width=(width) height=(height) viewBox={ "0 0 " (width) " " (height) }
+                role="img" aria-label="The job's stages" {
                 @for edge in &plan.edges {
                     @if let (Some(from), Some(to)) = (cards.get(edge.from_stage as usize), cards.get(edge.to_stage as usize)) {
                         @let (x1, y1, x2, y2) = (from.x + WIDTH, from.y + from.height - 22, to.x, to.y + HEAD + 12);
