@@ -21,9 +21,13 @@ fn run(script: &str) -> impl Fn() -> Cost + use<> {
 /// The memory is that of the largest worker.
 fn submit(script: &str, slots: &[usize]) -> impl Fn() -> Cost + use<> {
     let (cluster, parallelism) = (Cluster::start(Scratch::with_job(script), slots), slots.iter().sum::<usize>());
-    move || Cost {
-        seconds: time(&cluster.scratch, &format!("submit job.sql --wait --parallelism {parallelism}")).seconds,
-        peak_bytes: cluster.workers.iter().map(Process::peak_memory).max().unwrap(),
+    move || {
+        // Naming only its fields would let the closure drop the coordinator.
+        let cluster = &cluster;
+        Cost {
+            seconds: time(&cluster.scratch, &format!("submit job.sql --wait --parallelism {parallelism}")).seconds,
+            peak_bytes: cluster.workers.iter().map(Process::peak_memory).max().unwrap(),
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
+use arrow::compute::concat_batches;
 use arrow::datatypes::{DataType, SchemaRef};
 
 use super::slices::Sorter;
@@ -49,8 +50,10 @@ impl Partial {
         [keys, vec![time_column(times, &WALL_TIME), counts], states].concat()
     }
 
-    /// Passes on the slices whose first window `watermark` closes.
+    /// Passes on the slices whose first window `watermark` closes. Small ones share a batch, since the shuffle cuts
+    /// each batch into a message for every subtask.
     fn release(&mut self, watermark: Timestamp, context: &mut Context<'_>) -> Result<()> {
+        let (mut parts, mut rows) = (Vec::new(), 0);
         while let Some(first) =
             self.slices.first_entry().filter(|first| self.grid.first_end(*first.key()) - 1 <= watermark)
         {
@@ -59,10 +62,15 @@ impl Partial {
                 let keys = key::decode(&self.shared.key_types, run.iter().map(|&group| groups.keys.key(group)))?;
                 let counts = integers(run.iter().map(|&group| groups.counts[group as usize]));
                 let columns = Self::columns(keys, vec![slice - 1; run.len()], counts, groups.accumulators.save(&run)?);
-                context.emit(record_batch(&self.schema, columns, run.len())?)?;
+                if rows + run.len() > BATCH_ROWS {
+                    context.emit(concat_batches(&self.schema, &std::mem::take(&mut parts))?)?;
+                    rows = 0;
+                }
+                rows += run.len();
+                parts.push(record_batch(&self.schema, columns, run.len())?);
             }
         }
-        Ok(())
+        if parts.is_empty() { Ok(()) } else { context.emit(concat_batches(&self.schema, &parts)?) }
     }
 
     fn pass_singly(&self, batch: &Batch, walls: &[Timestamp], rows: &[u32], context: &mut Context<'_>) -> Result<()> {
