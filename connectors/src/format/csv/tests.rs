@@ -11,15 +11,15 @@ fn read(options: Pairs<'_>, text: &str) -> Outcome {
 }
 
 #[test]
-fn rows_are_spelled_as_flink_spells_them() {
+fn rows_are_spelled_as_in_flink_but_for_an_empty_string() {
     let expected = concat!(
-        "\"a\u{1}\n\u{1f}/é\"\"\\\",a-b_c,\"abcdefghijklmnopqrstuvwxyz\",,,true,1.5,1.0E-5,NaN,1.2E+3,1.5,1.2E-7,",
+        "\"a\u{1}\n\u{1f}/é\"\"\\\",a-b_c,\"abcdefghijklmnopqrstuvwxyz\",\"\",,true,1.5,1.0E-5,NaN,1.2E+3,1.5,1.2E-7,",
         "2024-01-02,10:00:00.12,\"2024-01-02 03:04:00.12\",\"2024-01-02 03:04:00\",\"2023-11-14 22:13:20.1Z\",AP8Q,",
         "\"1;x y\",a;;b\n"
     );
     assert_eq!(encode("csv", &[], &batch(&flink_columns(), FLINK_ROW)), expected);
     let read_back = read_file(&flink_columns(), "csv", &[], expected.as_bytes()).unwrap();
-    assert_eq!(read_back.rows, [FLINK_ROW.replace(r#""e":"""#, r#""e":null"#)]);
+    assert_eq!(read_back.rows, [FLINK_ROW]);
 }
 
 #[test]

@@ -101,9 +101,9 @@ impl Decoder {
     fn warn_of_unread_keys(&mut self) {
         if let Some((key, column)) = self.keys.near_miss.take() {
             (self.warn)(format!("the JSON key '{}' is skipped, since the column is called '{column}'", excerpt(&key)));
-        } else if !self.keys.has_matched && !self.keys.fields.is_empty() && self.rows.row.len() > 0 {
-            self.keys.has_matched = true;
-            (self.warn)("no key of the first JSON rows names a column, so their columns are all NULL".to_owned());
+        } else if self.keys.has_matched == Some(false) && !self.keys.fields.is_empty() && self.rows.row.len() > 0 {
+            self.keys.has_matched = Some(true);
+            (self.warn)("some JSON rows have no key that names a column, so their columns are all NULL".to_owned());
         }
     }
 

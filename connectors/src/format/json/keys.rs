@@ -67,8 +67,8 @@ pub(super) struct Keys {
     declared: Fields,
     /// For each field, the keys of the rows within it.
     pub(super) nested: Vec<Keys>,
-    /// Whether any key so far has named a declared field.
-    pub(super) has_matched: bool,
+    /// Whether any key so far has named a declared field. It is `None` before the first key.
+    pub(super) has_matched: Option<bool>,
     /// A key that is skipped though it is spelled nearly like a field, and that field's name.
     pub(super) near_miss: Option<(String, String)>,
 }
@@ -77,7 +77,7 @@ impl Keys {
     pub(super) fn new(fields: Fields, declared: Fields) -> Self {
         let nested = fields.iter().map(|field| Self::within(field.data_type())).collect();
         let leads = if fields.is_empty() && declared.is_empty() { Vec::new() } else { Self::first_leads() };
-        Self { leads, by_text: HashMap::new(), fields, declared, nested, has_matched: false, near_miss: None }
+        Self { leads, by_text: HashMap::new(), fields, declared, nested, has_matched: None, near_miss: None }
     }
 
     fn first_leads() -> Vec<Lead> {
@@ -150,12 +150,13 @@ impl Keys {
 
     fn target(&mut self, key: &str) -> Target {
         if self.declared.find(key).is_some() {
-            self.has_matched = true;
+            self.has_matched = Some(true);
             return self.fields.find(key).map_or(Target::Nowhere, |(index, _)| Target::Field(index));
         }
         let folded = |name| str::chars(name).flat_map(char::to_lowercase);
         let similar = self.fields.iter().position(|field| folded(field.name()).eq(folded(key)));
-        self.has_matched |= self.declared.iter().any(|field| folded(field.name()).eq(folded(key)));
+        *self.has_matched.get_or_insert(false) |=
+            self.declared.iter().any(|field| folded(field.name()).eq(folded(key)));
         let letters = |name| folded(name).filter(|letter| !matches!(letter, '_' | '-' | ' '));
         if let (None, Some(field)) = (similar, self.fields.iter().find(|field| letters(field.name()).eq(letters(key))))
         {
