@@ -28,6 +28,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::App;
 
+/// A worker's cores are for its tasks. More threads than the network needs only wake one another.
+const CORES_PER_NETWORK_THREAD: usize = 4;
+
 /// Why a command failed, in words for its user.
 #[derive(Debug)]
 struct Failure(String);
@@ -63,7 +66,11 @@ pub(crate) fn main(mut app: App) -> ExitCode {
     // Planning recurses, and so needs more stack than a main thread may have.
     let thread = std::thread::Builder::new().name("main".to_owned()).stack_size(STACK_BYTES).spawn(move || {
         logging::start(&cli);
-        let runtime = tokio::runtime::Builder::new_multi_thread().thread_stack_size(STACK_BYTES).enable_all().build();
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        if matches!(cli.command, Command::Worker(_)) {
+            runtime.worker_threads(cores().div_ceil(CORES_PER_NETWORK_THREAD));
+        }
+        let runtime = runtime.thread_stack_size(STACK_BYTES).enable_all().build();
         let runtime = runtime.map_err(cannot("start the runtime"))?;
         let outcome = runtime.block_on(execute(Arc::new(app), cli));
         runtime.shutdown_background();

@@ -175,3 +175,28 @@ fn a_worker_joins_once_though_several_addresses_lead_to_its_coordinator() {
     cluster.run("submit job.sql --wait").ok();
     assert_eq!(cluster.coordinators[0].stderr().matches("a worker has joined").count(), 1);
 }
+
+#[test]
+fn workers_agree_to_send_only_the_bytes_in_which_numbers_differ() {
+    let script = "
+        CREATE TABLE numbers (n BIGINT, ts AS TO_TIMESTAMP_LTZ(n / 1000, 3), WATERMARK FOR ts AS ts)
+        WITH ('connector' = 'datagen', 'rows-per-second' = '100000000', 'fields.n.kind' = 'sequence',
+              'fields.n.start' = '1', 'fields.n.end' = '1000000');
+        CREATE TABLE sessions (k BIGINT, n BIGINT) WITH ('connector' = 'filesystem', 'path' = 'out', 'format' = 'json');
+        INSERT INTO sessions SELECT k, COUNT(*) FROM (SELECT MOD(n, 100) AS k, ts FROM numbers)
+        GROUP BY k, SESSION(ts, INTERVAL '1' HOUR);";
+    let mut cluster = Cluster::start(Scratch::with_job(script), &[]);
+    let proxies = [(); 2].map(|()| {
+        let own = free_address();
+        let proxy = Proxy::to(&own);
+        cluster.add_worker(&format!("--slots 1 --listen {own} --advertise {}", proxy.address));
+        proxy
+    });
+    let job = cluster.submit("job.sql --parallelism 2");
+    let crossed = cluster.wait_for_state(&job, "finished")["remote_rows"].as_u64().unwrap() as usize;
+    let counts: Vec<_> = cluster.scratch.rows("out").iter().map(|row| row["n"].as_u64()).collect();
+    assert_eq!(counts, [Some(10_000); 100]);
+    // Key, time, position and watermark take 32 bytes in Arrow IPC, which may serve until the first answer has come.
+    let bytes: usize = proxies.iter().map(Proxy::bytes_sent).sum();
+    assert!(crossed > 400_000 && bytes < 20 * crossed, "{bytes} bytes for {crossed} rows");
+}

@@ -19,8 +19,7 @@ use floodmark_dataflow::batch::Origin;
 use floodmark_dataflow::graph::{Graph, NodeId};
 use floodmark_dataflow::operator::Miss;
 use floodmark_proto::transport::{Coordinators, TransportError, grpc_router};
-use floodmark_proto::v1::exchange_server::ExchangeServer;
-use floodmark_proto::{MAX_MESSAGE_BYTES, SpanExporter, v1};
+use floodmark_proto::{SpanExporter, v1};
 use floodmark_storage::Access;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -96,9 +95,7 @@ impl Worker {
 
     /// The gRPC routes that other workers call.
     pub fn router(&self) -> Result<axum::Router, TransportError> {
-        let exchange =
-            ExchangeServer::new(exchange::Service(self.0.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
-        grpc_router(tonic::service::Routes::new(exchange))
+        grpc_router(exchange::routes(self.0.clone()))
     }
 
     /// Works for whichever coordinator leads, until it has drained. It fails only if it is refused for good.

@@ -12,6 +12,7 @@ struct Links {
     muted: usize,
     /// The start of what clients have sent.
     sent: Vec<u8>,
+    bytes_sent: usize,
     is_closed: bool,
 }
 
@@ -54,7 +55,12 @@ impl Proxy {
         String::from_utf8_lossy(&self.links.lock().unwrap().sent).matches(text).count()
     }
 
-    /// On how many connections that has happened.
+    /// How much clients have sent.
+    pub fn bytes_sent(&self) -> usize {
+        self.links.lock().unwrap().bytes_sent
+    }
+
+    /// On how many connections the server has been muted.
     pub fn muted(&self) -> usize {
         self.links.lock().unwrap().muted
     }
@@ -80,6 +86,7 @@ fn forward(mut from: TcpStream, mut to: TcpStream, links: Arc<Mutex<Links>>, is_
                 break;
             }
             let mut links = links.lock().unwrap();
+            links.bytes_sent += if is_server { 0 } else { len };
             if !is_server && links.sent.len() < 1 << 20 {
                 links.sent.extend(&buffer[..len]);
             }

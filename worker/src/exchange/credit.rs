@@ -75,6 +75,6 @@ impl Grants {
             receiver: receiver as u32,
             bytes,
         };
-        v1::Grants { grants: self.pending.lock().drain().map(grant).collect() }
+        v1::Grants { grants: self.pending.lock().drain().map(grant).collect(), ..v1::Grants::default() }
     }
 }

@@ -5,10 +5,14 @@
 
 pub(crate) mod codec;
 mod credit;
+mod framing;
 mod link;
+mod queue;
+mod service;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 pub(crate) use credit::Credit;
 use credit::Grants;
@@ -16,11 +20,14 @@ use floodmark_dataflow::graph::{Layout, Partitioning};
 use floodmark_dataflow::key::KEY_GROUPS;
 use floodmark_dataflow::{Error, Result};
 use floodmark_proto::v1;
-use link::Link;
-pub(crate) use link::Service;
+pub(crate) use link::Link;
+pub(crate) use service::routes;
+use tonic::Status;
 
 use crate::attempt::Attempt;
 use crate::inbox::{Inbox, Message};
+
+const LINK_PATH: &str = "/floodmark.v1.Exchange/Link";
 
 /// One sender's way to one receiver.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -41,7 +48,9 @@ pub(crate) struct Network {
     /// The channels that start here.
     outgoing: HashMap<ChannelId, Credit>,
     /// To and from each other worker.
-    links: BTreeMap<usize, (Link, Grants)>,
+    links: BTreeMap<usize, (Arc<Link>, Grants)>,
+    /// The tasks that have sent frames, and have had work ever since.
+    busy_senders: AtomicUsize,
 }
 
 impl Network {
@@ -56,10 +65,15 @@ impl Network {
         };
         let hosts: Vec<_> = (0..parallelism).map(host).collect();
         let shuffles = layout.edges.iter().any(|edge| edge.partitioning != Partitioning::Forward);
-        let links =
-            hosts.iter().flatten().filter(|_| shuffles).map(|&host| (host, (Link::new(), Grants::default()))).collect();
-        let mut network =
-            Self { hosts, inboxes: BTreeMap::new(), incoming: HashMap::new(), outgoing: HashMap::new(), links };
+        let links = hosts.iter().flatten().filter(|_| shuffles).map(|&host| (host, Default::default())).collect();
+        let mut network = Self {
+            hosts,
+            inboxes: BTreeMap::new(),
+            incoming: HashMap::new(),
+            outgoing: HashMap::new(),
+            links,
+            busy_senders: AtomicUsize::new(0),
+        };
         for (stage, &slot) in (0..layout.stages.len()).flat_map(|stage| own.iter().map(move |slot| (stage, slot))) {
             let channels = layout.channels(stage, slot, parallelism);
             let inbox = Arc::new(Inbox::new(channels.len()));
@@ -71,6 +85,11 @@ impl Network {
             network.inboxes.insert((stage, slot), inbox);
         }
         Ok(network)
+    }
+
+    fn of(attempt: &Attempt) -> Result<&Self, Status> {
+        let deployed = attempt.deployed.get().ok_or_else(|| Status::not_found("the job is not deployed here"))?;
+        Ok(&deployed.network)
     }
 
     /// The stage and subtask of each task here.
@@ -92,12 +111,29 @@ impl Network {
 
     /// The link to the worker of `slot`, unless that is this one.
     pub fn link(&self, slot: usize) -> Option<&Link> {
-        self.hosts[slot].and_then(|host| self.links.get(&host)).map(|(link, _)| link)
+        self.hosts[slot].and_then(|host| self.links.get(&host)).map(|(link, _)| &**link)
     }
 
     /// The links to all other workers.
     pub fn links(&self) -> impl Iterator<Item = &Link> {
-        self.links.values().map(|(link, _)| link)
+        self.links.values().map(|(link, _)| &**link)
+    }
+
+    /// Notes that a task is sending. Until it rests, frames may wait for others to go with them.
+    pub fn sender_works(&self) {
+        self.busy_senders.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// Notes that such a task has run out of work. With the last one, no more frames are to be expected.
+    pub fn sender_rests(&self) {
+        if self.busy_senders.fetch_sub(1, Ordering::AcqRel) == 1 {
+            self.hurry();
+        }
+    }
+
+    /// Lets all queued frames go.
+    pub fn hurry(&self) {
+        self.links().for_each(|link| link.queue.hurry());
     }
 
     /// Queues a message at the end of its channel. False if that is not here, or the sender has gone too far.
@@ -124,12 +160,13 @@ impl Network {
 
     /// Dials the other workers.
     pub fn link_up(&self, attempt: &Arc<Attempt>) {
-        self.links.iter().for_each(|(&host, (link, _))| link.connect(attempt.clone(), host));
+        self.links.iter().for_each(|(&host, (link, _))| link.clone().connect(attempt.clone(), host));
     }
 
     /// Makes every task that waits here give up.
     pub fn close(&self) {
         self.inboxes.values().for_each(|inbox| inbox.close());
         self.outgoing.values().for_each(Credit::close);
+        self.links().for_each(|link| link.queue.close());
     }
 }

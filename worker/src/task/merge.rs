@@ -62,9 +62,9 @@ impl<'a> MergeTask<'a> {
 
     fn rows(&mut self, channel: usize, payload: Payload, cost: u64) -> Result<()> {
         let (Task { place, chain, outputs, .. }, id) = (&mut self.task, self.ids[channel]);
-        // Returning credit in lumps saves messages. The sender has most of its credit while this much is owed.
+        // Returning credit in lumps saves messages. The sender has the other half to go on with.
         self.owed[channel] += cost;
-        if self.owed[channel] >= place.inbox().credit / 4 {
+        if self.owed[channel] >= place.inbox().credit / 2 {
             place.job.network.grant(id, std::mem::take(&mut self.owed[channel]));
         }
         let batch = match payload {

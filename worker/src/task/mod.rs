@@ -201,7 +201,7 @@ impl<'a> Task<'a> {
 
     /// Waits for a delivery, for a duty, or `until` then.
     fn wait(&mut self, until: Option<Instant>) -> Result<Option<Delivery>> {
-        self.outputs.flush_sinks()?;
+        self.outputs.rest()?;
         let tick = self.tick.as_ref().filter(|_| !self.halted).map(|tick| tick.next);
         let until = [tick, until].into_iter().flatten().fold(self.publish.next, Instant::min);
         self.place.gauges().during(Activity::Waiting, || self.place.inbox().take(&self.aligner, Some(until)))

@@ -16,7 +16,7 @@ use floodmark_proto::v1::{self, frame};
 use super::Place;
 use super::journal::Journal;
 use super::tracer::Tracer;
-use crate::exchange::{ChannelId, Credit, codec};
+use crate::exchange::{ChannelId, Credit, Link, codec};
 use crate::inbox::{Message, Payload};
 
 /// Larger batches are halved before they cross the network.
@@ -28,6 +28,8 @@ pub(super) struct Outputs<'a> {
     unflushed: BTreeSet<NodeId>,
     /// What the sinks have prepared for the checkpoint under way.
     prepared: Vec<(NodeId, Committable)>,
+    /// Whether it has sent a frame since the task last waited.
+    is_sending: bool,
     pub journal: Journal,
     pub tracer: Tracer<'a>,
 }
@@ -43,6 +45,7 @@ impl<'a> Outputs<'a> {
             sinks,
             unflushed: BTreeSet::new(),
             prepared: Vec::new(),
+            is_sending: false,
             journal: Journal::default(),
             tracer: Tracer::new(place),
         }
@@ -55,6 +58,14 @@ impl<'a> Outputs<'a> {
 
     pub fn flush_sinks(&mut self) -> Result<()> {
         std::mem::take(&mut self.unflushed).into_iter().try_for_each(|node| self.with_sink(node, |sink| sink.flush()))
+    }
+
+    /// Lets go of all that was held back in the hope of more, since the task is about to wait.
+    pub fn rest(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.is_sending) {
+            self.place.job.network.sender_rests();
+        }
+        self.flush_sinks()
     }
 
     /// The first phase of the sinks' commit.
@@ -76,23 +87,25 @@ impl<'a> Outputs<'a> {
 
     /// Sends a barrier on every edge.
     pub fn barrier(&mut self, barrier: &v1::Barrier) -> Result<()> {
-        let edges = self.place.job.layout.edges.iter().enumerate();
-        edges.filter(|(_, edge)| edge.from_stage == self.place.stage).try_for_each(|(edge, _)| {
-            self.broadcast(edge, || Message::Barrier(barrier.clone()), &frame::Kind::Barrier(barrier.clone()))
-        })
+        let Place { job, stage, .. } = self.place;
+        for (edge, _) in job.layout.edges.iter().enumerate().filter(|(_, edge)| edge.from_stage == stage) {
+            self.broadcast(edge, || Message::Barrier(barrier.clone()), &frame::Kind::Barrier(barrier.clone()))?;
+        }
+        job.network.hurry();
+        Ok(())
     }
 
     /// One frame to each other worker serves all its receivers, so traffic grows with workers and not with subtasks.
-    fn broadcast(&self, edge: usize, message: impl Fn() -> Message, frame: &frame::Kind) -> Result<()> {
-        let Place { attempt, job, slot, .. } = self.place;
+    fn broadcast(&mut self, edge: usize, message: impl Fn() -> Message, frame: &frame::Kind) -> Result<()> {
+        let Place { job, slot, .. } = self.place;
         if job.layout.edges[edge].partitioning != Partitioning::Forward {
-            job.network.links().try_for_each(|link| link.send(attempt, edge, slot.index, frame.clone()))?;
+            job.network.links().try_for_each(|link| self.send_frame(link, edge, frame.clone()))?;
         }
         job.network.deliver_to_all(edge, slot.index, message).then_some(()).ok_or_else(overrun)
     }
 
-    fn send(&self, edge: usize, receiver: usize, batch: Batch) -> Result<()> {
-        let Place { attempt, job, slot, .. } = self.place;
+    fn send(&mut self, edge: usize, receiver: usize, batch: Batch) -> Result<()> {
+        let Place { job, slot, .. } = self.place;
         let (channel, size) = (ChannelId { edge, sender: slot.index, receiver }, size_of_rows(&batch.data));
         let Some(link) = job.network.link(receiver) else {
             let cost = Credit::cost(size + batch.origin.as_ref().map_or(0, |_| 16 * batch.len()));
@@ -108,13 +121,21 @@ impl<'a> Outputs<'a> {
             self.send(edge, receiver, batch.slice(0, half))?;
             return self.send(edge, receiver, batch.slice(half, batch.len() - half));
         }
-        let rows = codec::encode(&batch, receiver)?;
-        if rows.ipc.len() > MAX_MESSAGE_BYTES - (64 << 10) {
-            let (size, limit) = (show_size(rows.ipc.len() as u64), show_size(MAX_MESSAGE_BYTES as u64));
+        let rows = codec::encode(&batch, receiver, link.reads_columns())?;
+        let size = codec::size(&rows);
+        if size > MAX_MESSAGE_BYTES - (64 << 10) {
+            let (size, limit) = (show_size(size as u64), show_size(MAX_MESSAGE_BYTES as u64));
             return Err(Error::new(format!("a row of {size} cannot be sent between workers; the limit is {limit}")));
         }
-        self.spend(channel, Credit::cost(rows.ipc.len()))?;
-        link.send(attempt, edge, slot.index, frame::Kind::Rows(rows))
+        self.spend(channel, Credit::cost(size))?;
+        self.send_frame(link, edge, frame::Kind::Rows(rows))
+    }
+
+    fn send_frame(&mut self, link: &Link, edge: usize, frame: frame::Kind) -> Result<()> {
+        if !std::mem::replace(&mut self.is_sending, true) {
+            self.place.job.network.sender_works();
+        }
+        link.send(edge, self.place.slot.index, frame)
     }
 
     fn spend(&self, channel: ChannelId, cost: u64) -> Result<()> {
@@ -122,6 +143,8 @@ impl<'a> Outputs<'a> {
         if !credit.is_exhausted() {
             return credit.spend(cost);
         }
+        // The credit may be tied up in frames that have not left yet.
+        self.place.job.network.hurry();
         let stage = self.place.job.layout.edges[channel.edge].to_stage;
         self.place.gauges().blocked_by(stage, channel.receiver, || credit.spend(cost))
     }
