@@ -14,8 +14,11 @@ use super::Place;
 /// In sparse data one batch can span the whole drift. This many rows beyond it keep subtasks from taking turns.
 const ROWS_OF_GRACE: usize = 2 * BATCH_ROWS;
 
-/// A small advance is reported no more often than this.
-const REPORT_INTERVAL: Duration = Duration::from_millis(20);
+/// A small advance is reported no more often than this. Each report wakes the coordinator and every worker.
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The same in a strict group, where splits that have caught up with their input wait for these reports.
+const STRICT_REPORT_INTERVAL: Duration = Duration::from_millis(20);
 
 /// This subtask's membership of an alignment group.
 ///
@@ -76,9 +79,10 @@ impl Pacer {
             Some((last, _)) if last == watermark => return Ok(None),
             Some((last, at)) => {
                 // A subtask that keeps catching up with its input would otherwise report twice for every batch.
-                let is_urgent = last != END_OF_TIME && watermark.saturating_sub(last) >= self.group.max_drift / 4;
-                if !is_urgent && now < at + REPORT_INTERVAL {
-                    return Ok(Some(at + REPORT_INTERVAL));
+                let is_urgent = last != END_OF_TIME && watermark.saturating_sub(last) >= self.group.max_drift / 2;
+                let due = at + if self.is_strict() { STRICT_REPORT_INTERVAL } else { REPORT_INTERVAL };
+                if !is_urgent && now < due {
+                    return Ok(Some(due));
                 }
             }
             None => {}
