@@ -98,38 +98,49 @@ fn label() -> Label {
 }
 
 /// The sum of the ids, which tells one set of rows from any other.
-struct SumOfIds;
+struct SumOfIds {
+    /// The memory that each state claims.
+    weight: usize,
+}
 
 impl Aggregate for SumOfIds {
-    type State = i64;
+    type State = Box<i64>;
 
-    fn add(&self, states: &mut [i64], arguments: &[ArrayRef], picks: &[Pick]) -> Result<()> {
+    fn add(&self, states: &mut [Self::State], arguments: &[ArrayRef], picks: &[Pick]) -> Result<()> {
         let ids = arguments[0].as_primitive::<Int64Type>();
-        picks.iter().for_each(|pick| states[pick.group as usize] += ids.value(pick.row as usize));
+        picks.iter().for_each(|pick| *states[pick.group as usize] += ids.value(pick.row as usize));
         Ok(())
     }
 
-    fn merge(&self, state: &mut i64, later: &i64) -> Result<()> {
-        *state += later;
+    fn merge(&self, state: &mut Self::State, later: &Self::State) -> Result<()> {
+        **state += **later;
         Ok(())
     }
 
-    fn finish<'a>(&self, states: impl ExactSizeIterator<Item = &'a i64>) -> Result<ArrayRef> {
-        Ok(integers(states.copied()))
+    fn finish<'a>(&self, states: impl ExactSizeIterator<Item = &'a Self::State>) -> Result<ArrayRef> {
+        Ok(integers(states.map(|sum| **sum)))
     }
 
-    fn save(&self, state: &i64, out: &mut Vec<u8>) -> Result<()> {
+    fn save(&self, state: &Self::State, out: &mut Vec<u8>) -> Result<()> {
         out.extend(state.to_le_bytes());
         Ok(())
     }
 
-    fn load(&self, saved: &[u8]) -> Result<i64> {
-        Ok(i64::from_le_bytes(saved.try_into().unwrap()))
+    fn load(&self, saved: &[u8]) -> Result<Self::State> {
+        Ok(i64::from_le_bytes(saved.try_into().unwrap()).into())
+    }
+
+    fn heap_bytes(&self, _: &Self::State) -> usize {
+        self.weight
     }
 }
 
 fn sum_of_ids() -> Vec<AggregateCall> {
-    vec![AggregateCall::new(SumOfIds, "sum", vec![ID], field("sum", DataType::Int64))]
+    heavy_sum_of_ids(0)
+}
+
+fn heavy_sum_of_ids(weight: usize) -> Vec<AggregateCall> {
+    vec![AggregateCall::new(SumOfIds { weight }, "sum", vec![ID], field("sum", DataType::Int64))]
 }
 
 /// The rows that came out, and how many were dropped as late.
@@ -146,13 +157,14 @@ impl Outcome {
     }
 }
 
-/// Runs what `build` makes of one stream for each input. Inputs with the same `sources` entry are splits of one.
-fn run(
-    random: &mut Rng,
-    inputs: &[&Input],
-    sources: &[usize],
-    build: impl FnOnce(&mut Graph, &[Stream]) -> Stream,
-) -> Outcome {
+fn fetched(rows: &[Row]) -> Fetched {
+    let times = time_column(rows.iter().map(|row| row.time).collect::<Vec<_>>(), &WALL_TIME);
+    let columns = vec![integers(rows.iter().map(|row| row.key)), times, integers(rows.iter().map(|row| row.id))];
+    Fetched::new(RecordBatch::try_new(schema(), columns).unwrap(), vec![0; rows.len()])
+}
+
+/// What `build` makes of one stream for each input, and a sink. Inputs with the same `sources` entry are splits of one.
+fn graph_of(inputs: &[&Input], sources: &[usize], build: impl FnOnce(&mut Graph, &[Stream]) -> Stream) -> Graph {
     let mut graph = Graph::new(Settings { watermark_interval: Duration::ZERO, ..Settings::new("/") });
     let mut streams = Vec::new();
     for (input, &source) in inputs.iter().zip(sources) {
@@ -167,6 +179,17 @@ fn run(
     }
     let output = build(&mut graph, &streams);
     graph.add_sink(Label::new("out", ""), output, Arc::new(Detached));
+    graph
+}
+
+/// Runs such a graph on its inputs.
+fn run(
+    random: &mut Rng,
+    inputs: &[&Input],
+    sources: &[usize],
+    build: impl FnOnce(&mut Graph, &[Stream]) -> Stream,
+) -> Outcome {
+    let graph = graph_of(inputs, sources, build);
     let sink = graph.nodes().len() - 1;
     let mut job = LocalJob::new(graph, random.usize(1..5), sources).unwrap();
     let late = |job: &LocalJob| job.status().iter().map(|node| node.counters.late).sum::<u64>();
@@ -177,9 +200,7 @@ fn run(
         let split = random.usize(..unread.len());
         let rows;
         (rows, unread[split]) = unread[split].split_at(random.usize(1..=largest).min(unread[split].len()));
-        let times = time_column(rows.iter().map(|row| row.time).collect::<Vec<_>>(), &WALL_TIME);
-        let columns = vec![integers(rows.iter().map(|row| row.key)), times, integers(rows.iter().map(|row| row.id))];
-        job.push(split, Fetched::new(RecordBatch::try_new(schema(), columns).unwrap(), vec![0; rows.len()])).unwrap();
+        job.push(split, fetched(rows)).unwrap();
         if random.usize(..150) < rows.len() {
             outcome.late += late(&job);
             job.restart(random.usize(1..5)).unwrap();

@@ -70,6 +70,48 @@ fn grid_windows() {
     }
 }
 
+/// Pre-aggregates with states so large that a few keys fill its tables.
+fn heavy_aggregate(grid: Grid) -> impl FnOnce(&mut Graph, &[Stream]) -> Stream {
+    let spec = WindowAggregate {
+        keys: vec![KEY],
+        time: TimeColumn::event(TIME),
+        window: Window::Grid(grid),
+        calls: heavy_sum_of_ids(2 << 20),
+        pre_aggregate: true,
+        allowed_lateness: 0,
+    };
+    |graph, inputs| spec.add_to(graph, label(), inputs[0]).unwrap()
+}
+
+#[test]
+fn grid_windows_whose_pre_aggregation_overflows() {
+    for seed in SEEDS {
+        let random = &mut Rng::with_seed(seed);
+        let (input, (grid, windows)) = (Input::with_late_rows(random), random_grid(random));
+        let outcome = run(random, &[&input], &[0], heavy_aggregate(grid));
+        assert_eq!(outcome.sorted(), model_of_grid(&[&input], windows), "seed {seed}");
+    }
+}
+
+#[test]
+fn pre_aggregation_pauses_while_keys_do_not_repeat() {
+    let input = Input { rows: Vec::new(), delay: 0 };
+    let graph = graph_of(&[&input], &[0], heavy_aggregate(Grid::hop(10, 10, 0).unwrap()));
+    let partial = graph.nodes().iter().position(|node| node.label.name.starts_with("pre-aggregate")).unwrap();
+    let mut job = LocalJob::new(graph, 1, &[0]).unwrap();
+    let mut passed_after = |keys: &[i64]| {
+        job.push(0, fetched(&keys.iter().map(|&key| Row { key, time: 1, id: 1 }).collect::<Vec<_>>())).unwrap();
+        job.status().iter().find(|node| node.node == partial).unwrap().counters.rows_out
+    };
+    // Tables that fill up with repeating keys are passed on, and it goes on summing up.
+    assert_eq!(passed_after(&[1, 2, 3, 4, 5].repeat(2)), 5);
+    assert_eq!(passed_after(&[1, 1]), 5);
+    assert_eq!(passed_after(&[2, 3, 4, 5]), 10);
+    // Those six rows had five keys, so 16 times as many go by.
+    assert_eq!(passed_after(&[1; 96]), 106);
+    assert_eq!(passed_after(&[1; 96]), 106);
+}
+
 #[test]
 fn per_split_lateness_does_not_depend_on_the_order_of_reading() {
     for seed in SEEDS {

@@ -21,6 +21,12 @@ use crate::{Batch, Result};
 /// Past this size the tables no longer fit a cache, and keys seldom repeat, so they are passed on.
 const MOST_BYTES: usize = 8 << 20;
 
+/// If full tables had fewer rows than this for each key, summing up cost more than it saved.
+const ROWS_WORTH_A_KEY: f64 = 1.5;
+
+/// Rows then go on singly, this many times as many as filled the tables, before it is tried again.
+const PASSED_PER_TRIED: u64 = 16;
+
 /// The keys, a time on the grid, the number of rows, and each call's saved state.
 pub(super) fn schema(shared: &Shared) -> SchemaRef {
     let keys = shared.schema.fields()[..shared.keys.len()].iter().cloned();
@@ -39,11 +45,13 @@ pub(super) struct Partial {
     slices: BTreeMap<Timestamp, Groups>,
     /// After idleness, windows downstream may fire without waiting for this subtask, so it holds nothing.
     was_idle: bool,
+    /// How many more rows go on singly because their keys seldom repeat.
+    rows_to_pass: u64,
 }
 
 impl Partial {
     pub fn new(shared: Arc<Shared>, grid: Grid, schema: SchemaRef) -> Self {
-        Self { shared, grid, schema, slices: BTreeMap::new(), was_idle: false }
+        Self { shared, grid, schema, slices: BTreeMap::new(), was_idle: false, rows_to_pass: 0 }
     }
 
     fn columns(keys: Vec<ArrayRef>, times: Vec<Timestamp>, counts: ArrayRef, states: Vec<ArrayRef>) -> Vec<ArrayRef> {
@@ -79,7 +87,7 @@ impl Partial {
         let mut accumulators = Accumulators::new(self.shared.calls.clone());
         accumulators.grow(rows.len());
         accumulators.add(&batch.data, &picks)?;
-        let taken = batch.take(rows)?;
+        let taken = if rows.len() == batch.len() { batch.clone() } else { batch.take(rows)? };
         let keys = self.shared.keys.iter().map(|&key| taken.data.column(key).clone()).collect();
         let times = rows.iter().map(|&row| walls[row as usize]).collect();
         let columns = Self::columns(keys, times, integers(vec![1; rows.len()]), accumulators.save(&slots)?);
@@ -91,6 +99,10 @@ impl Operator for Partial {
     fn process(&mut self, _: usize, batch: Batch, context: &mut Context<'_>) -> Result<()> {
         let zone = self.shared.zone();
         let walls = self.grid.place(zone, times(batch.data.column(self.shared.time.index))?);
+        if self.rows_to_pass > 0 {
+            self.rows_to_pass = self.rows_to_pass.saturating_sub(batch.len() as u64);
+            return self.pass_singly(&batch, &walls, &(0..batch.len() as u32).collect::<Vec<_>>(), context);
+        }
         let keys = Encoded::of_columns(&batch.data, &self.shared.keys)?;
         let sorted = Sorter::sort(self.grid, zone, &walls, context.judging_watermarks(&batch));
         let mut behind: Vec<_> = sorted.misses.iter().map(|miss| miss.row).collect();
@@ -106,7 +118,15 @@ impl Operator for Partial {
             behind.sort_unstable();
             self.pass_singly(&batch, &walls, &behind, context)?;
         }
-        if self.was_idle || self.holdings().bytes > MOST_BYTES { self.release(Timestamp::MAX, context) } else { Ok(()) }
+        let is_full = self.holdings().bytes > MOST_BYTES;
+        if is_full {
+            let (rows, keys) =
+                self.slices.values().fold((0, 0), |sum, groups| (sum.0 + groups.rows, sum.1 + groups.len()));
+            if (rows as f64) < keys as f64 * ROWS_WORTH_A_KEY {
+                self.rows_to_pass = rows * PASSED_PER_TRIED;
+            }
+        }
+        if is_full || self.was_idle { self.release(Timestamp::MAX, context) } else { Ok(()) }
     }
 
     fn advance(&mut self, watermark: Timestamp, context: &mut Context<'_>) -> Result<()> {
