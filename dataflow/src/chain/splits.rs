@@ -221,7 +221,7 @@ impl Splits {
             }
             let mut faults = time_faults(column, time.column);
             // A computed time is NULL also when its input is unsuitable, which only the row shows.
-            for fault in faults.iter_mut().take(if self.keeps_bad_rows { 0 } else { 1 }) {
+            if let (Some(fault), false) = (faults.first_mut(), self.keeps_bad_rows) {
                 fault.cause += &format!(". The columns read are {}", crate::text::excerpt(&show_row(read, fault.row)));
             }
             if !faults.is_empty() {

@@ -27,7 +27,6 @@ pub struct Decoder {
     rows: Rows,
     keys: Keys,
     values: Values,
-    warn: Warn,
 }
 
 impl Decoder {
@@ -43,7 +42,6 @@ impl Decoder {
             rows: Rows::new(wanted, options.ignore_parse_errors)?,
             keys: Keys::new(wanted.fields(), wanted.declared.clone()),
             values: Values::new(options, warn),
-            warn: warn.clone(),
         })
     }
 
@@ -100,10 +98,15 @@ impl Decoder {
     /// Missing keys are NULL, as in Flink, so a table that does not fit its data would otherwise go unnoticed.
     fn warn_of_unread_keys(&mut self) {
         if let Some((key, column)) = self.keys.near_miss.take() {
-            (self.warn)(format!("the JSON key '{}' is skipped, since the column is called '{column}'", excerpt(&key)));
+            (self.values.warn)(format!(
+                "the JSON key '{}' is skipped, since the column is called '{column}'",
+                excerpt(&key)
+            ));
         } else if self.keys.has_matched == Some(false) && !self.keys.fields.is_empty() && self.rows.row.len() > 0 {
             self.keys.has_matched = Some(true);
-            (self.warn)("some JSON rows have no key that names a column, so their columns are all NULL".to_owned());
+            (self.values.warn)(
+                "some JSON rows have no key that names a column, so their columns are all NULL".to_owned(),
+            );
         }
     }
 

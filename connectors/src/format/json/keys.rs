@@ -135,11 +135,14 @@ impl Keys {
         let index = match self.by_text.get(spelled) {
             Some(&known) => known,
             None if self.leads.len() == MOST_LEADS || spelled.len() > LONGEST_LEAD => {
-                return Ok(Some((UNREMEMBERED, self.target(name), end)));
+                let target = self.target(name);
+                *self.has_matched.get_or_insert(false) |= target != Target::Nowhere;
+                return Ok(Some((UNREMEMBERED, target, end)));
             }
             None => {
                 self.by_text.insert(spelled.into(), self.leads.len());
                 let target = self.target(name);
+                self.note(name, target);
                 self.leads.push(Lead::new(spelled, target));
                 self.leads.len() - 1
             }
@@ -148,20 +151,28 @@ impl Keys {
         Ok(Some((index, self.leads[index].target, end)))
     }
 
-    fn target(&mut self, key: &str) -> Target {
+    fn target(&self, key: &str) -> Target {
         if self.declared.find(key).is_some() {
-            self.has_matched = Some(true);
             return self.fields.find(key).map_or(Target::Nowhere, |(index, _)| Target::Field(index));
         }
-        let folded = |name| str::chars(name).flat_map(char::to_lowercase);
         let similar = self.fields.iter().position(|field| folded(field.name()).eq(folded(key)));
+        similar.map_or(Target::Nowhere, Target::OtherCase)
+    }
+
+    /// Gathers what the warnings need. Keys that are not remembered come too often to be worth it.
+    fn note(&mut self, key: &str, target: Target) {
         *self.has_matched.get_or_insert(false) |=
             self.declared.iter().any(|field| folded(field.name()).eq(folded(key)));
         let letters = |name| folded(name).filter(|letter| !matches!(letter, '_' | '-' | ' '));
-        if let (None, Some(field)) = (similar, self.fields.iter().find(|field| letters(field.name()).eq(letters(key))))
+        if target == Target::Nowhere
+            && self.declared.find(key).is_none()
+            && let Some(field) = self.fields.iter().find(|field| letters(field.name()).eq(letters(key)))
         {
             self.near_miss = Some((key.to_owned(), field.name().clone()));
         }
-        similar.map_or(Target::Nowhere, Target::OtherCase)
     }
+}
+
+fn folded(name: &str) -> impl Iterator<Item = char> {
+    name.chars().flat_map(char::to_lowercase)
 }

@@ -9,7 +9,7 @@ use crate::format::vector::{Baseline, Vector};
 /// Reads values into builders. Methods take the index at which a value starts, and give the index after it.
 pub(super) struct Values {
     options: JsonOptions,
-    warn: Warn,
+    pub(super) warn: Warn,
     warned_of_fraction: bool,
     scratch: String,
 }
