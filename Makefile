@@ -1,6 +1,6 @@
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: run demo up down test lint release bench installs faults
+.PHONY: run demo up down test lint release bench installs faults fuzz
 
 # Every target builds the whole workspace, so that dependencies compile once, with one set of features.
 
@@ -33,7 +33,7 @@ test: ## Run all tests, with real processes, etcd, S3, a Kafka broker, a collect
 lint:
 	@scripts/setup lint
 	cargo fmt --all --check
-	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo check --locked
 	git grep -lE '^#!/usr/bin/env (ba)?sh' | xargs shellcheck
 
@@ -53,3 +53,8 @@ FAULTS ?= 200
 faults: ## Run the fault test for long. SEED=N repeats a run
 	@scripts/setup test
 	FAULTS=$(FAULTS) cargo test --locked --test system faults::output -- --nocapture
+
+FUZZ_SECONDS ?= 300
+fuzz: ## Fuzz the JSON decoder and encoder
+	@scripts/setup build
+	scripts/fuzz $(FUZZ_SECONDS)
