@@ -13,9 +13,6 @@ mod rust_job;
 mod support;
 mod throughput;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const BENCHMARKS: [(&str, fn()); 11] = [
     ("queries", throughput::queries),
     ("cluster", throughput::cluster),
