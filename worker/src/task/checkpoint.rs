@@ -10,7 +10,7 @@ use floodmark_proto::v1::{self, Barrier};
 use parking_lot::Mutex;
 
 use super::{Task, journal};
-use crate::attempt::Attempt;
+use crate::attempt::{Attempt, released};
 use crate::snapshot::{self, Packer};
 
 /// The id of the barrier that opens the channels. It stores nothing.
@@ -97,7 +97,7 @@ impl Task<'_> {
 }
 
 async fn store(
-    attempt: &Attempt,
+    attempt: &Arc<Attempt>,
     packer: Arc<Mutex<Packer>>,
     dir: String,
     stem: String,
@@ -124,7 +124,13 @@ async fn store(
         .chain(blobs.iter().map(|blob| &blob.inline))
         .map(|part| part.len() as u64)
         .sum();
-    snapshot::write(&attempt.worker.config.access, &dir, files).await?;
+    // Resolving a path can stall on its mount, and S3 hashes each file. Neither may hold up links and heartbeats.
+    let attempt = attempt.clone();
+    let writing = tokio::task::spawn_blocking(move || {
+        let write = snapshot::write(&attempt.worker.config.access, &dir, files);
+        attempt.runtime.block_on(attempt.released.run_until_cancelled(write)).ok_or_else(released)?
+    });
+    writing.await.map_err(|cause| Error::new(format!("cannot write state: {cause}")))??;
     for (owner, blob) in owners.into_iter().zip(blobs) {
         nodes[owner].state.get_or_insert_default().blobs.push(blob);
     }
