@@ -139,8 +139,8 @@ impl Zone {
     }
 
     fn instants(self, wall: Timestamp) -> LocalResult<Timestamp> {
-        match (self, DateTime::from_timestamp_millis(wall)) {
-            (Self::Named(zone), Some(wall)) => {
+        match self {
+            Self::Named(zone) if let Some(wall) = DateTime::from_timestamp_millis(wall) => {
                 zone.from_local_datetime(&wall.naive_utc()).map(|t| t.timestamp_millis())
             }
             _ => LocalResult::Single(wall.saturating_sub(self.offset_at(wall))),

@@ -18,8 +18,10 @@ impl Encoded {
     /// Encodes `rows` rows. With no columns, each is empty.
     pub fn new(columns: &[ArrayRef], rows: usize) -> Result<Self> {
         let writers = columns.iter().map(|column| Writer::new(column)).collect::<Result<Vec<_>>>()?;
-        if let [Writer { nulls: None, values: Values::Fixed(values, 8) }] = writers.as_slice() {
-            return Ok(Self::of_words(values.as_chunks().0));
+        match writers.as_slice() {
+            [Writer { nulls: None, values: Values::Fixed(values, 4) }] => return Ok(Self::of_words::<4>(values)),
+            [Writer { nulls: None, values: Values::Fixed(values, 8) }] => return Ok(Self::of_words::<8>(values)),
+            _ => {}
         }
         let mut encoded =
             Self { bytes: Vec::with_capacity(rows * 9 * columns.len()), offsets: Vec::with_capacity(rows + 1) };
@@ -36,13 +38,14 @@ impl Encoded {
         Self::new(data.project(indexes)?.columns(), data.num_rows())
     }
 
-    /// The commonest key is one 64-bit column with no NULL.
-    fn of_words(words: &[[u8; 8]]) -> Self {
-        let mut bytes = vec![1; words.len() * 9];
-        for (key, word) in bytes.as_chunks_mut::<9>().0.iter_mut().zip(words) {
+    /// The commonest key is one column of numbers with no NULL.
+    fn of_words<const WIDTH: usize>(values: &[u8]) -> Self {
+        let words = values.as_chunks::<WIDTH>().0;
+        let mut bytes = vec![1; words.len() * (1 + WIDTH)];
+        for (key, word) in bytes.chunks_exact_mut(1 + WIDTH).zip(words) {
             key[1..].copy_from_slice(word);
         }
-        Self { bytes, offsets: (0..words.len() + 1).map(|row| row * 9).collect() }
+        Self { bytes, offsets: (0..words.len() + 1).map(|row| row * (1 + WIDTH)).collect() }
     }
 
     /// One row's bytes.

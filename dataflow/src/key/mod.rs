@@ -72,6 +72,14 @@ mod tests {
     }
 
     #[test]
+    fn a_lone_column_of_numbers_is_encoded_like_any_other() {
+        let (ints, longs) = (Int32Array::from(vec![7, 258, -1]), Int64Array::from(vec![7, 258, -1]));
+        let second = |column: ArrayRef| Encoded::new(&[column.slice(1, 2)], 2).unwrap().get(0).to_vec();
+        assert_eq!(second(Arc::new(ints)), [1, 2, 1, 0, 0]);
+        assert_eq!(second(Arc::new(longs)), [1, 2, 1, 0, 0, 0, 0, 0, 0]);
+    }
+
+    #[test]
     fn every_key_group_has_one_owner() {
         for parallelism in 1..=KEY_GROUPS {
             let owners: Vec<_> = (0..parallelism).flat_map(|s| owned_groups(s, parallelism).map(move |_| s)).collect();

@@ -49,7 +49,8 @@ impl Sorter {
             if first_end > last_end {
                 continue;
             }
-            if first_end - 1 > highest {
+            // In sparse data a batch spans many windows, but each run still comes before its own has closed.
+            if first_end - 1 > highest || first_end - 1 > zone.wall_watermark(marks.at(run.end - 1)) {
                 sorter.rows_at(Place { first_end, slice }).extend(run.start as u32..run.end as u32);
                 continue;
             }
