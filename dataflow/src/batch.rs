@@ -1,10 +1,12 @@
 //! Rows in flight, with what is known of where they came from.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::buffer::ScalarBuffer;
-use arrow::datatypes::{ArrowNativeType, SchemaRef};
+use arrow::datatypes::{ArrowNativeType, Field, Schema, SchemaRef};
+use arrow::ipc::writer::StreamWriter;
 
 use crate::time::Timestamp;
 use crate::{Error, Result};
@@ -160,4 +162,14 @@ pub fn take_rows(data: &RecordBatch, rows: &[u32]) -> Result<RecordBatch> {
 pub fn size_of_rows(data: &RecordBatch) -> usize {
     let size = |column: &ArrayRef| column.to_data().get_slice_memory_size().unwrap_or(column.get_buffer_memory_size());
     data.columns().iter().map(size).sum()
+}
+
+/// An Arrow IPC stream of one batch of `rows` rows, whose columns have no names.
+pub fn to_ipc(columns: Vec<ArrayRef>, rows: usize, metadata: HashMap<String, String>) -> Result<Vec<u8>> {
+    let fields: Vec<_> = columns.iter().map(|column| Field::new("", column.data_type().clone(), true)).collect();
+    let data = record_batch(&Arc::new(Schema::new(fields).with_metadata(metadata)), columns, rows)?;
+    let room = size_of_rows(&data) + (rows / 8 + 512) * (data.num_columns() + 1);
+    let mut writer = StreamWriter::try_new(Vec::with_capacity(room), data.schema_ref())?;
+    writer.write(&data)?;
+    Ok(writer.into_inner()?)
 }

@@ -5,11 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BinaryArray, Int64Array, RecordBatch, UInt8Array};
-use arrow::datatypes::{Field, Int64Type, Schema, SchemaRef, UInt8Type};
+use arrow::datatypes::{Int64Type, SchemaRef, UInt8Type};
 use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
 
-use crate::batch::{record_batch, take_rows};
+use crate::batch::{record_batch, take_rows, to_ipc};
 use crate::time::Timestamp;
 use crate::{Error, Result};
 
@@ -78,11 +77,7 @@ impl Chunk {
     pub fn encode(&self) -> Result<Vec<u8>> {
         let key_groups: ArrayRef = Arc::new(UInt8Array::from(self.key_groups.clone()));
         let columns: Vec<_> = std::iter::once(key_groups).chain(self.columns.iter().cloned()).collect();
-        let fields: Vec<_> = columns.iter().map(|column| Field::new("", column.data_type().clone(), true)).collect();
-        let schema = Schema::new(fields).with_metadata(HashMap::from([("kind".to_owned(), self.kind.clone())]));
-        let mut writer = StreamWriter::try_new(Vec::new(), &schema)?;
-        writer.write(&RecordBatch::try_new(Arc::new(schema), columns)?)?;
-        Ok(writer.into_inner()?)
+        to_ipc(columns, self.len(), HashMap::from([("kind".to_owned(), self.kind.clone())]))
     }
 
     /// Reads what [`Chunk::encode`] wrote, keeping the rows of the key groups in `owned`.

@@ -5,14 +5,13 @@ mod column;
 mod tests;
 mod words;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, Int64Array, UInt64Array};
-use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef, UInt64Type};
+use arrow::datatypes::{DataType, Int64Type, SchemaRef, UInt64Type};
 use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::writer::StreamWriter;
-use bytes::Bytes;
-use floodmark_dataflow::batch::{Origin, PositionUnit, record_batch, size_of_rows};
+use floodmark_dataflow::batch::{Origin, PositionUnit, record_batch, to_ipc};
 use floodmark_dataflow::{Batch, Error, Result};
 use floodmark_proto::v1;
 
@@ -21,6 +20,9 @@ const UNITS: [(PositionUnit, v1::PositionUnit); 3] = [
     (PositionUnit::Offset, v1::PositionUnit::Offset),
     (PositionUnit::Row, v1::PositionUnit::Row),
 ];
+
+/// What a column counts for apart from its values. Both ends of a link must agree on it.
+const COLUMN_BYTES: usize = 128;
 
 /// The types of the two columns that an origin adds.
 static ORIGIN_TYPES: [DataType; 2] = [DataType::UInt64, DataType::Int64];
@@ -38,23 +40,14 @@ pub(crate) fn encode(batch: &Batch, receiver: usize, reads_columns: bool) -> Res
     if reads_columns && let Some(columns) = columns.iter().map(|values| column::encode(values)).collect() {
         return Ok(v1::Rows { count: batch.len() as u32, columns, ..rows });
     }
-    Ok(v1::Rows { ipc: to_ipc(columns, batch.len())?, ..rows })
-}
-
-fn to_ipc(columns: Vec<ArrayRef>, count: usize) -> Result<Bytes> {
-    let fields: Vec<_> = columns.iter().map(|column| Field::new("", column.data_type().clone(), true)).collect();
-    let rows = record_batch(&Arc::new(Schema::new(fields)), columns, count)?;
-    let room = size_of_rows(&rows) + (count / 8 + 512) * (rows.num_columns() + 1);
-    let mut writer = StreamWriter::try_new(Vec::with_capacity(room), rows.schema_ref())?;
-    writer.write(&rows)?;
-    Ok(writer.into_inner()?.into())
+    Ok(v1::Rows { ipc: to_ipc(columns, batch.len(), HashMap::new())?.into(), ..rows })
 }
 
 /// About the bytes that the rows take when decoded, and no fewer than on the wire. Both ends count credit by it.
 pub(crate) fn size(rows: &v1::Rows) -> usize {
     let size = |column: &v1::Column| {
         let words = column.words.as_ref().map_or(0, |words| words.lows.len().max(8 * rows.count as usize));
-        column.validity.len() + words + column.bytes.len()
+        COLUMN_BYTES + column.validity.len() + words + column.bytes.len()
     };
     rows.ipc.len() + rows.columns.iter().map(size).sum::<usize>()
 }

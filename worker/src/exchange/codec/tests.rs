@@ -1,6 +1,7 @@
 use arrow::array::{BinaryArray, BooleanArray, Decimal128Array, ListArray, RecordBatch, StringArray};
 use arrow::compute::{CastOptions, cast_with_options, nullif};
-use arrow::datatypes::TimeUnit;
+use arrow::datatypes::{Schema, TimeUnit};
+use bytes::Bytes;
 use fastrand::Rng;
 
 use super::*;
@@ -95,7 +96,7 @@ fn the_layout_is_that_of_the_protocol() {
     ];
     let wire = encode(&sent, 5, true).unwrap();
     assert_eq!(wire, v1::Rows { receiver: 5, count: 2, columns, ..v1::Rows::default() });
-    assert_eq!(size(&wire), 16 + (1 + 16 + 3));
+    assert_eq!(size(&wire), (128 + 16) + (128 + 1 + 16 + 3));
 }
 
 #[test]
