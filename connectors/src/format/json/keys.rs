@@ -136,7 +136,8 @@ impl Keys {
             Some(&known) => known,
             None if self.leads.len() == MOST_LEADS || spelled.len() > LONGEST_LEAD => {
                 let target = self.target(name);
-                *self.has_matched.get_or_insert(false) |= target != Target::Nowhere;
+                let has_matched = self.has_matched.get_or_insert(false);
+                *has_matched = *has_matched || target != Target::Nowhere || self.declared.find(name).is_some();
                 return Ok(Some((UNREMEMBERED, target, end)));
             }
             None => {

@@ -141,4 +141,6 @@ fn keys_that_miss_their_columns_are_pointed_out() {
     );
     assert!(read(&[], "{\"data\":[{\"k\":\"a\"}]}").warnings[0].contains("all NULL"));
     assert!(read(&[], "{\"K\":\"a\",\"other\":1}").warnings.is_empty());
+    // So much space keeps a key from being remembered, and it counts all the same.
+    assert!(read(&[], &format!("{{{}\"k\":\"a\"}}", " ".repeat(300))).warnings.is_empty());
 }
