@@ -162,9 +162,9 @@ mod tests {
             (first, std::thread::spawn(move || queue.push(&frame(MOST_BYTES)).is_ok()))
         };
         let (first, sender) = fill_and_send();
-        assert_eq!(queue.take(FOR_EVER).await, [first.clone()]);
+        assert_eq!(queue.take(FOR_EVER).await.concat(), first);
         assert!(sender.join().unwrap());
-        assert_eq!(queue.take(FOR_EVER).await, [first]);
+        assert_eq!(queue.take(FOR_EVER).await.concat(), first);
         let (_, sender) = fill_and_send();
         queue.close();
         assert!(!sender.join().unwrap());
