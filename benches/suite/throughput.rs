@@ -80,10 +80,8 @@ fn grouped(key: &str, windows: &str) -> impl Fn() -> Cost + use<> {
 pub fn shapes() {
     let (ten_seconds, scattered) = ("TUMBLE INTERVAL '10' SECOND", "price * 7919 + auction * 104729 + bidder");
     let keys = |count: u32| format!("MOD({scattered}, {count})");
-    compare(&[
-        ("1,000 even keys", &grouped(&keys(1000), ten_seconds)),
-        ("  one with 90% of the rows", &grouped(&format!("IF({} > 0, 0, {})", keys(10), keys(9973)), ten_seconds)),
-    ]);
+    let skewed = |tenths: u32| grouped(&format!("IF({} < {tenths}, 0, {})", keys(10), keys(997)), ten_seconds);
+    compare(&[("1,000 even keys", &skewed(0)), ("  one with 90% of the rows", &skewed(9))]);
     let day = "TUMBLE INTERVAL '1' DAY";
     compare(&[
         ("one window, 0.5 million keys", &grouped(&keys(500_009), day)),
